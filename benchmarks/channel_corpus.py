@@ -21,9 +21,9 @@ from brian2_dca import NmodlError, load_mechanism
 from brian2_dca.nmodl import Mechanism
 from brian2_dca.nmodl.channels.extraction import extract
 from brian2_dca.nmodl.channels.populations import make_channels
-from brian2_dca.nmodl.lowering import lower
-from brian2_dca.nmodl.sites import Sites
-from brian2_dca.nmodl.standard import STANDARD_VALUES
+from brian2_dca.nmodl.engine.sites import Sites
+from brian2_dca.nmodl.solvers.lowering import lower
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES
 from brian2_dca.progress import progress_bar
 
 CHANNELS, SITES = 10**8, 8

@@ -10,7 +10,7 @@ from brian2 import ms, nA, prefs, run, second
 
 import brian2_dca as dca
 from benchmarks.harness import Table, best_seconds, seconds, show
-from brian2_dca.ensemble import ensemble
+from brian2_dca import ensemble
 
 RUNS = 4
 TRIAL_SECONDS = 1.3

@@ -26,11 +26,11 @@ import numpy as np
 
 import brian2_dca as dca
 from benchmarks.harness import Table, show
-from brian2_dca.brian.mechanism_host import dimensions_of
+from brian2_dca.brian.mechanisms.host import dimensions_of
 from brian2_dca.jit.cache import cache_directory
-from brian2_dca.nmodl.lowering import current_sign
-from brian2_dca.nmodl.standard import STANDARD_VALUES
-from brian2_dca.nmodl.text import decode
+from brian2_dca.nmodl.solvers.lowering import current_sign
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES
+from brian2_dca.nmodl.syntax.text import decode
 
 DT = 0.025  # ms
 # Not to 0 mV, where the GHK equation is 0/0 in files that do not guard it.

@@ -3,26 +3,31 @@
 Names load on first use, so the parts that need no Brian2 never import it.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
 
-# Not lazy: importing the module `ensemble` would otherwise hide the function of that name.
-from brian2_dca.ensemble import EnsembleError as EnsembleError
-from brian2_dca.ensemble import ensemble as ensemble
+from brian2_dca.ensembles.running import EnsembleError as EnsembleError
+from brian2_dca.ensembles.running import ensemble as ensemble
+from brian2_dca.moved import FormerNames as _FormerNames
+
+_sys.meta_path.append(_FormerNames())
+# Importing this former name through the hook would hide the function `ensemble`.
+_sys.modules[f"{__name__}.ensemble"] = _sys.modules[ensemble.__module__]
 
 _HOMES = {
-    "ExactSpikeMonitor": "brian.exact_monitor",
-    "MarkovGroup": "brian.markov_group",
+    "ExactSpikeMonitor": "brian.neurons.exact_monitor",
+    "MarkovGroup": "brian.neurons.group",
     "Mechanism": "nmodl",
-    "MechanismGroup": "brian.mechanism_group",
-    "MechanismSynapses": "brian.mechanism_synapses",
+    "MechanismGroup": "brian.mechanisms.group",
+    "MechanismSynapses": "brian.mechanisms.synapses",
     "NmodlError": "nmodl",
     "NmodlWarning": "nmodl",
     "ReactionNetwork": "reactions",
-    "ThreeRateGroup": "brian.three_rate_group",
+    "ThreeRateGroup": "brian.neurons.three_rate",
     "Transition": "markov.model",
     "load_mechanism": "nmodl",
     "localized_connectivity": "markov.connectivity",
-    "mechanism_moments": "nmodl.moments",
+    "mechanism_moments": "nmodl.solvers.moments",
 }
 _MODULES = ("lattice", "plotting", "reactions", "sampling")
 

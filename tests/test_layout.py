@@ -11,8 +11,12 @@ import pytest
 import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
-LAYERS = "checks progress storage jit rng sampling kernels nmodl lattice reactions markov".split()
-LAYERS += ["brian", "_ensemble", "ensemble", "plotting", "__init__"]
+LAYERS = """checks progress storage moved jit rng sampling lattice reactions markov nmodl brian
+    ensembles plotting __init__""".split()
+FOLDERS = {
+    "nmodl": "syntax analysis solvers codegen engine channels".split(),
+    "brian": "step neurons mechanisms".split(),
+}
 
 
 def imports_of(file):
@@ -32,6 +36,16 @@ def test_imports_point_upwards():
                 downwards.add((layer, rest[0]))
             assert top != "brian2" or layer == "brian", file
     assert downwards == {("reactions", "plotting")}
+
+
+@pytest.mark.parametrize("layer", FOLDERS)
+def test_imports_point_upwards_within_a_layer(layer):
+    folders = FOLDERS[layer]
+    assert {file.parent.name for file in PACKAGE.glob(f"{layer}/*/*.py")} == set(folders)
+    for file in PACKAGE.glob(f"{layer}/*/*.py"):
+        later = folders[folders.index(file.parent.name) + 1 :]
+        for name in imports_of(file):
+            assert name[:2] != ["brian2_dca", layer] or name[2] not in later, (file, name)
 
 
 def test_the_standalone_parts_do_not_import_brian2():

@@ -10,7 +10,7 @@ from brian2 import ms
 
 import brian2_dca as dca
 from examples import wilson_cowan
-from tests.markov.support import monitored
+from tests.brian.neurons.support import monitored
 
 STORED = Path(__file__).parent / "stored"
 WEIGHTS = np.fromfunction(lambda i, j: (3 * i + j) % 4 == 1, (12, 12))

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from types import ModuleType
 
-from brian2_dca.kernels import load_source
+from brian2_dca.jit.source import load_source
 from brian2_dca.markov.model import Model, Rule, Statement
 
 TEMPLATE = """\

@@ -8,13 +8,14 @@ import warnings
 from pathlib import Path
 
 from brian2_dca.nmodl import limits
-from brian2_dca.nmodl.checker import check
+from brian2_dca.nmodl.analysis.checker import check
+from brian2_dca.nmodl.analysis.flatten import Flattener
+from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
-from brian2_dca.nmodl.flatten import Flattener
-from brian2_dca.nmodl.lowering import lower
-from brian2_dca.nmodl.model import Mechanism
-from brian2_dca.nmodl.parser import parse
-from brian2_dca.nmodl.text import decode
+from brian2_dca.nmodl.solvers.lowering import lower
+from brian2_dca.nmodl.solvers.methods import solve
+from brian2_dca.nmodl.syntax.parser import parse
+from brian2_dca.nmodl.syntax.text import decode
 
 
 def _shipped() -> dict[str, Path]:
@@ -43,7 +44,7 @@ def _survey(mechanism: Mechanism) -> list[tuple[int, str, bool]]:
     """Check all statements. List those without effect: line, reason, and whether to warn."""
     program = lower(mechanism)
     notes = [(line, reason, True) for line, reason in program.omitted]
-    unused = Flattener(mechanism)  # one for all, so that they share one size limit
+    unused = Flattener(mechanism, solve)  # one for all, so that they share one size limit
     for block in mechanism._blocks.values():
         if block.name in program.reached:
             continue

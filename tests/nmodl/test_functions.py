@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from brian2_dca.jit import kernel
-from brian2_dca.nmodl import runtime
+from brian2_dca.nmodl.codegen import runtime
 from brian2_dca.rng.located import box_muller, fill_normals
 from tests.nmodl.reference import normal
 from tests.statistics import P_LIMIT, assert_mean

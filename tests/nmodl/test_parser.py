@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 
 import brian2_dca as dca
 from brian2_dca.nmodl import NmodlWarning, limits
-from brian2_dca.nmodl.evaluate import run as interpret
-from brian2_dca.nmodl.lowering import lower
-from brian2_dca.nmodl.printer import print_kernels
-from brian2_dca.nmodl.units import declared_unit
+from brian2_dca.nmodl.analysis.evaluate import run as interpret
+from brian2_dca.nmodl.analysis.units import declared_unit
+from brian2_dca.nmodl.codegen.printer import print_kernels
+from brian2_dca.nmodl.solvers.lowering import lower
 
 SHIPPED = "ou_input ou_conductance calcium_synapse geometric_brownian hh expsyn pas".split()
 HH = Path(dca.load_mechanism("hh").file).read_text()

@@ -14,8 +14,9 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from brian2_dca.nmodl import syntax as s
-from brian2_dca.nmodl.algebra import product
+from brian2_dca.nmodl.analysis.algebra import product
+from brian2_dca.nmodl.analysis.flatten import Flattener, flatten
+from brian2_dca.nmodl.analysis.model import Mechanism, Variable
 from brian2_dca.nmodl.channels.chain import Chain, Part
 from brian2_dca.nmodl.channels.kinetics import Kinetics, connected, refuse, species
 from brian2_dca.nmodl.channels.polynomial import (
@@ -27,9 +28,9 @@ from brian2_dca.nmodl.channels.polynomial import (
     states_of,
 )
 from brian2_dca.nmodl.errors import NmodlError, in_file
-from brian2_dca.nmodl.flatten import Flattener, flatten
-from brian2_dca.nmodl.lowering import lower
-from brian2_dca.nmodl.model import Mechanism, Variable
+from brian2_dca.nmodl.solvers.lowering import lower
+from brian2_dca.nmodl.solvers.methods import solve
+from brian2_dca.nmodl.syntax import tree as s
 
 MAX_STATES = 1024
 
@@ -51,8 +52,8 @@ class _Extractor:
         parameters = {**mechanism.parameters, **overrides}
         self.parameters = {k: x for k, x in parameters.items() if k not in written and x == x}
         self.exponents: dict[str, float] = {}
-        self.breakpoint = flatten(mechanism, mechanism._breakpoint)
-        self.out = Flattener(mechanism)
+        self.breakpoint = flatten(mechanism, solve, mechanism._breakpoint)
+        self.out = Flattener(mechanism, solve)
         self.solved: list[tuple[s.Solve, s.Block, s.Body]] = []
         for node in mechanism._advance:
             assert isinstance(node, s.Solve)
@@ -71,7 +72,7 @@ class _Extractor:
     def follow(
         self, body: s.Body, states: Collection[str], opaque: Mapping[str, Opaque] | None = None
     ) -> Expansion:
-        expansion = Expansion(Flattener(self.mechanism), states, self.parameters, opaque)
+        expansion = Expansion(Flattener(self.mechanism, solve), states, self.parameters, opaque)
         expansion.run(body)
         return expansion
 
@@ -184,7 +185,7 @@ class _Extractor:
                 return product(map(s.Name, names))
             return product(map(s.Name, monomial))
 
-        out = Flattener(self.mechanism)
+        out = Flattener(self.mechanism, solve)
         with out.capture() as body:
             out.routine(self.mechanism._breakpoint)
         expansion = Expansion(out, filter(None, totals), self.parameters)

@@ -10,8 +10,7 @@ from dataclasses import replace
 
 import networkx as nx
 
-from brian2_dca.nmodl import syntax as s
-from brian2_dca.nmodl.algebra import (
+from brian2_dca.nmodl.analysis.algebra import (
     ONE,
     ZERO,
     binary,
@@ -23,11 +22,12 @@ from brian2_dca.nmodl.algebra import (
     subtract,
     total,
 )
+from brian2_dca.nmodl.analysis.emitter import Emitter
+from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.channels.chain import Link, Part, Rate
 from brian2_dca.nmodl.channels.polynomial import Expansion, Opaque, Value, is_constant, states_of
-from brian2_dca.nmodl.emitter import Emitter
 from brian2_dca.nmodl.errors import NmodlError
-from brian2_dca.nmodl.model import Mechanism
+from brian2_dca.nmodl.syntax import tree as s
 
 #: A rate that is a difference may fall this far below zero, relative to its terms, by rounding.
 ROUNDING = 1e-13

@@ -10,11 +10,11 @@ import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
-from brian2_dca.nmodl import syntax as s
-from brian2_dca.nmodl.algebra import ONE, ZERO, add, divide, multiply, subtract, total
-from brian2_dca.nmodl.builtins import DRAWS
-from brian2_dca.nmodl.emitter import Emitter
-from brian2_dca.nmodl.evaluate import value_of
+from brian2_dca.nmodl.analysis.algebra import ONE, ZERO, add, divide, multiply, subtract, total
+from brian2_dca.nmodl.analysis.builtins import DRAWS
+from brian2_dca.nmodl.analysis.emitter import Emitter
+from brian2_dca.nmodl.analysis.evaluate import value_of
+from brian2_dca.nmodl.syntax import tree as s
 
 MAX_DEGREE = 32
 MAX_TERMS = 128

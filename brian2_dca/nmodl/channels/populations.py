@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.checks import check_choice, check_integer
+from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.channels.chain import Chain, Part
 from brian2_dca.nmodl.channels.diffusion import MAX_SUBSTEPS
 from brian2_dca.nmodl.channels.exact import MAX_EVENTS
 from brian2_dca.nmodl.channels.extraction import extract
 from brian2_dca.nmodl.channels.step import MAX_RATE, advance_counts, advance_diffusion, draw_counts
 from brian2_dca.nmodl.channels.tables import Tables, make_tables, make_work
-from brian2_dca.nmodl.model import Mechanism
-from brian2_dca.nmodl.sites import Sites, bound
+from brian2_dca.nmodl.engine.sites import Sites, bound
 from brian2_dca.rng.binomial import MAX_COUNT
 
 METHODS = ("auto", "exact", "multinomial", "diffusion")

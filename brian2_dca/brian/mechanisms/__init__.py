@@ -1,0 +1,1 @@
+"""NMODL mechanisms as Brian2 groups."""

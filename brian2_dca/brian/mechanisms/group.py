@@ -1,0 +1,392 @@
+"""NMODL mechanisms as a Brian2 group."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import BrianObject, Group, NetworkOperation, Quantity, Subgroup, get_device
+from brian2.core.variables import Variables
+from brian2.groups.neurongroup import to_start_stop
+
+from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
+from brian2_dca.brian.mechanisms.inputs import Inputs, public_names
+from brian2_dca.brian.mechanisms.runner import (
+    Runner,
+    first_repeat,
+    objects_being_prepared,
+    plan_sums,
+)
+from brian2_dca.brian.step.internals import (
+    record_creation_line,
+    require_runtime_device,
+    restoring_random_state,
+)
+from brian2_dca.checks import check_integer, check_threads
+from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
+from brian2_dca.nmodl.engine.sites import Sites
+from brian2_dca.nmodl.solvers.standard import check_correlation
+from brian2_dca.rng.located import MECHANISM_ID, SEED
+from brian2_dca.rng.seeds import resolve_seed
+
+__all__ = ["MechanismGroup"]
+
+STATE_FORMAT = 1
+_ATTRIBUTES = {
+    *"start stop events namespace variables codeobj_class indices mechanism host method".split(),
+    *"sites cell_ids site_ids mechanism_id channel_states group source spikes".split(),
+}
+
+
+def _ranks(cells: np.ndarray) -> np.ndarray:
+    """How many earlier sites have the same cell."""
+    order = np.argsort(cells, kind="stable")
+    ranks = np.empty(len(cells), dtype=np.uint64)
+    ranks[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
+    return ranks
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class MechanismGroup(Group):
+    """Sites of one NMODL mechanism, on the neurons or compartments of a host group.
+
+    States, parameters and assigned variables are attributes, in the units that the file declares.
+    A name that Brian2 reserves gets the mechanism's name as a suffix, as in ``i_expsyn``. INITIAL
+    runs at the start of the first run; states that were set before then keep their values.
+
+    Parameters
+    ----------
+    mechanism : Mechanism, str or path
+        What `load_mechanism` takes or returns.
+    host : NeuronGroup, Subgroup, SpatialNeuron or int
+        The group whose ``v`` is read, or a number of free-standing sites with a ``v`` of their own.
+    sites : sequence of int, optional
+        The host index of each site. By default each element of the host has one site.
+    current : str, optional
+        The host variable that receives the membrane current, outward positive, summed over all
+        sites and all groups that name it: ``amp/meter**2`` for a density mechanism, else ``amp``.
+    conductance : str, optional
+        The host variable that likewise receives dI/dv.
+    parameters : dict, optional
+        A value, or one for each site, for any PARAMETER, and for ``diam`` and ``area``.
+    celsius : float or str, optional
+        The temperature in degrees Celsius (6.3 by default), or the name of a host variable.
+    ions : dict, optional
+        For each ion variable, such as ``"ek"`` or ``"cai"``, a value or the name of a host
+        variable. What the mechanism writes goes to that variable. Sodium, potassium and calcium
+        have NEURON's default concentrations and reversal potentials.
+    channels : int, array or dict, optional
+        Makes the mechanism a finite population of stochastic channels: their number on each site,
+        or a dictionary with one such entry for each current.
+    method : {"auto", "exact", "multinomial", "diffusion"}
+        How `channels` are simulated.
+    correlation : array, optional
+        The correlation matrix of the WHITE_NOISE sources, in the order of their declaration.
+    seed : int, optional
+        By default it is drawn from NumPy's global stream, which `brian2.seed` controls.
+    cell_ids, site_ids : sequence of int, optional
+        Each site's place in the noise fingerprint. By default, the index in the host's parent
+        group and the site's rank on its cell.
+    mechanism_id : int, optional
+        The group's place in the fingerprint. By default, a stable hash of the mechanism's name.
+    threads : int
+        The number of threads, or -1 for one on each core. It never changes a result.
+    dt, clock : optional
+        The time step of free-standing sites. Sites on a host use its clock.
+    order : int
+        The priority among the objects in the same slots of the schedule.
+    name : str, optional
+    """
+
+    add_to_magic_network = True
+
+    def __init__(
+        self,
+        mechanism: Mechanism | str | os.PathLike[str],
+        host: Group | int,
+        *,
+        sites: Any = None,
+        current: str | None = None,
+        conductance: str | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        celsius: Any = None,
+        ions: Mapping[str, Any] | None = None,
+        channels: Any = None,
+        method: str = "auto",
+        correlation: Any = None,
+        seed: int | None = None,
+        cell_ids: Any = None,
+        site_ids: Any = None,
+        mechanism_id: int | None = None,
+        threads: int = 1,
+        dt: Quantity | None = None,
+        clock: Any = None,
+        order: int = 0,
+        namespace: dict[str, Any] | None = None,
+        name: str = "mechanismgroup*",
+    ) -> None:
+        require_runtime_device("MechanismGroup")
+        self._mechanism = mechanism = load_mechanism(mechanism)
+        self._threads = check_threads(threads)
+        if isinstance(host, Group):
+            self._host: Host | None = Host(host, sites)
+            cells: np.ndarray = self._host.in_parent
+            if (clock not in (None, host.clock)) or (dt is not None and dt != host.clock.dt):
+                raise ValueError(f"sites use the clock of their host; set dt on {host.name}")
+            dt, clock = None, host.clock
+        elif sites is not None:
+            raise ValueError("sites= lists indices of a host group, but a number was given for it")
+        else:
+            self._host = None
+            cells = np.arange(check_integer("host (a group or a number)", host, 1, 2**31 - 1))
+        self._N = n = len(cells)
+
+        taken = _ATTRIBUTES.union(dir(type(self)))
+        inputs = Inputs(mechanism, self._host, n)
+        inputs.set_parameters(parameters, public_names(mechanism, taken))
+        inputs.set_celsius(celsius)
+        inputs.set_ions(ions)
+        inputs.set_outputs(current, conductance)
+        inputs.complete()
+
+        cells = whole_numbers("cell_ids", cells if cell_ids is None else cell_ids, n)
+        ranks = _ranks(cells) if site_ids is None else whole_numbers("site_ids", site_ids, n)
+        self._channels = self._make_channels(channels, method, inputs)
+        self._sites = Sites(
+            self._channels.mechanism if self._channels else mechanism,
+            np.stack([cells, ranks]),
+            None if correlation is None else check_correlation(correlation, mechanism),
+            self._channels,
+        )
+        for key, values in inputs.values.items():
+            self._sites.values(key)[...] = values
+        self._set_fingerprint(seed, mechanism_id)
+
+        # A mechanism that writes an ion variable goes before those that read it, as in NEURON.
+        writes = any(ion.written and ion.quantity != "current" for ion in mechanism._ions.values())
+        order = check_integer("order", order, -(2**31)) - (2 if writes else 1)
+        Group.__init__(
+            self, dt=dt, clock=clock, when="start", order=order, namespace=namespace, name=name
+        )
+        self.start, self.stop, self.codeobj_class = 0, n, None
+        self.events: dict[str, str] = {}
+        self._names = public_names(self._sites.mechanism, taken)
+        self._create_variables(inputs)
+        self._runner = Runner(self.name, self._sites, inputs, self.clock)
+        self._peers: list[Runner] = []
+        self._create_operations()
+        self._enable_group_attributes()
+        record_creation_line(self, *self.contained_objects)
+
+    def _make_channels(self, channels: Any, method: str, inputs: Inputs) -> Any:
+        if channels is None:
+            if method != "auto":
+                raise ValueError(f"method={method!r} applies to channels=, which was not given")
+            return None
+        from brian2_dca.nmodl.channels.populations import make_channels
+
+        scales = {x: inputs.variables[x.partition("[")[0]].scale for x in inputs.values}
+        values = {x: value / scales[x] for x, value in inputs.values.items()}
+        return make_channels(self._mechanism, channels, method, self._N, values)
+
+    def _set_fingerprint(self, seed: int | None, mechanism_id: int | None) -> None:
+        sites = self._sites
+        if mechanism_id is None:
+            digest = hashlib.sha256(self._mechanism.name.encode()).digest()
+            mechanism_id = int.from_bytes(digest[:8], "big") >> 1
+        sites.counters[MECHANISM_ID] = check_integer("mechanism_id", mechanism_id, 0, 2**64 - 1)
+        if sites.is_random and (pair := first_repeat(sites.ids)):
+            raise ValueError(
+                f"{sites.describe(pair[0])} and site {pair[1]} have the same fingerprint and would "
+                "get the same noise; give them different cell_ids or site_ids"
+            )
+        self._seed_is_given = seed is not None
+        # A mechanism without noise leaves the global stream alone.
+        self._seed = resolve_seed(seed) if self._seed_is_given or sites.is_random else None
+
+    def _create_variables(self, inputs: Inputs) -> None:
+        self.variables = variables = Variables(self)
+        variables.add_constant("N", self._N)
+        variables.add_arange("i", self._N, constant=True, read_only=True)
+        variables.create_clock_variables(self.clock)
+        read_only = {*inputs.links, *(self._channels.read_only if self._channels else ())}
+        for key, name in self._names.items():
+            variable = self._sites.program.variables[key.partition("[")[0]]
+            fixed = key in read_only or variable.name in read_only
+            variables.add_array(name, self._N, dimensions_of(variable), dtype=np.float64)
+            variables[name].read_only = fixed
+            # Brian2's code and the kernels work on the same memory.
+            get_device().arrays[variables[name]] = self._sites.values(key)
+
+    def _create_operations(self) -> None:
+        slots = {"start": self._runner.before_step, "after_groups": self._runner.after_step}
+        if self._host:
+            self.add_dependency(self._host.group)
+        if self._host and self._mechanism._post_event:
+            if "spike" not in getattr(self._host.group, "events", {}):
+                message = f"{self._host.group.name} has no threshold, so POST_EVENT never runs"
+                warnings.warn(message, NmodlWarning, stacklevel=3)
+            slots["after_thresholds"] = self._runner.after_spikes
+        for when, function in slots.items():
+            name = f"{self.name}_{function.__name__}"
+            self.contained_objects.append(
+                NetworkOperation(function, clock=self.clock, when=when, order=self.order, name=name)
+            )
+
+    def __len__(self) -> int:
+        return self._N
+
+    def __getitem__(self, item: Any) -> Subgroup:
+        return Subgroup(self, *to_start_stop(item, self._N))
+
+    def __repr__(self) -> str:
+        return f"<MechanismGroup {self.name!r}: {self._N} sites of {self._mechanism.name}>"
+
+    def __getattr__(self, name: str) -> Any:
+        self._refuse_file_spelling(name)
+        return super().__getattr__(name)
+
+    def __setattr__(self, key: str, value: Any, level: int = 0) -> None:
+        if "_group_attribute_access_active" in self.__dict__:
+            # Brian2 itself switches `active`, and only ever with a bool.
+            if key != "active" or not isinstance(value, bool):
+                self._refuse_file_spelling(key)
+            if isinstance(getattr(type(self), key, None), property):
+                return object.__setattr__(self, key, value)
+        return super().__setattr__(key, value, level=level + 1)
+
+    def _refuse_file_spelling(self, name: str) -> None:
+        attribute = self.__dict__.get("_names", {}).get(name, name)
+        if attribute != name and name not in self.variables:
+            raise AttributeError(f"Brian2 reserves the name {name!r}; use {attribute!r}")
+
+    @property
+    def mechanism(self) -> Mechanism:
+        """The checked file."""
+        return self._mechanism
+
+    @property
+    def seed(self) -> int:
+        """The seed in use. Set it between runs for a new trial."""
+        if self._seed is None:
+            self._seed = resolve_seed(None)
+        return self._seed
+
+    @seed.setter
+    def seed(self, seed: int | None) -> None:
+        self._seed, self._seed_is_given = resolve_seed(seed), seed is not None
+
+    @property
+    def cell_ids(self) -> np.ndarray:
+        return _read_only(self._sites.ids[0])
+
+    @property
+    def site_ids(self) -> np.ndarray:
+        return _read_only(self._sites.ids[1])
+
+    @property
+    def mechanism_id(self) -> int:
+        return int(self._sites.counters[MECHANISM_ID])
+
+    @property
+    def method(self) -> str | None:
+        """How channels are simulated, or None without `channels`."""
+        return self._channels.method if self._channels else None
+
+    @property
+    def channel_states(self) -> Any:
+        """For each current, the names of the variables that count its channels by state."""
+        return self._channels.channel_states if self._channels else {}
+
+    @property
+    def active(self) -> bool:
+        """Whether the group runs. While it does not, it adds no current to its host."""
+        return self._active
+
+    @active.setter
+    def active(self, active: bool) -> None:
+        BrianObject.active.fset(self, active)
+        if self._runner.active == bool(active):
+            return
+        self._runner.active = bool(active)
+        for share in () if active else self._runner.shares:
+            share.target.array[share.target.whole] = 0
+        plan_sums(self._peers)
+
+    def _connect(self) -> None:
+        if self._sites.is_random:
+            self._sites.counters[SEED] = self.seed
+        self._runner.connect()
+
+    def initialize(self) -> None:
+        """Run the INITIAL block now, with the present parameters and the host's present values.
+
+        The first run does this by itself. Call it again after changing a parameter from which
+        INITIAL computes something.
+        """
+        self._connect()
+        self._sites.initialize()
+
+    def before_run(self, run_namespace: Any = None) -> None:
+        objects = objects_being_prepared() or [self, *self.contained_objects]
+        groups = [x for x in objects if isinstance(x, MechanismGroup) and x.active]
+        earlier = [group._runner for group in groups[: groups.index(self)]]
+        self._connect()
+        self._runner.check_fingerprints(earlier)
+        self._runner.check_writers(earlier)
+        if not self._sites.initialized:
+            self._sites.initialize()
+        self._runner.prepare(self._threads)
+        if self is groups[-1]:
+            # Names break ties in the schedule, so operations need not run in their groups' order.
+            position = {id(x): k for k, x in enumerate(objects)}
+            groups.sort(key=lambda group: position[id(group.contained_objects[0])])
+            peers = [group._runner for group in groups]
+            plan_sums(peers)
+            for group in groups:
+                group._peers = peers
+        super().before_run(run_namespace)
+
+    def after_run(self) -> None:
+        self._sites.release()
+        self._peers = []
+        super().after_run()
+
+    def _full_state(self) -> dict[str, Any]:
+        sites = self._sites
+        return {
+            "format": STATE_FORMAT,
+            "values": {name: sites.values(name).copy() for name in sites.program.variables},
+            "step": sites.step,
+            "initialized": sites.initialized,
+            "seed": self._seed,
+        }
+
+    def _restore_from_full_state(self, state: dict[str, Any]) -> None:
+        sites = self._sites
+        if state.get("format") != STATE_FORMAT:
+            raise ValueError(
+                f"the stored state of {self.name} has format {state.get('format')!r}, but this "
+                f"version of brian2_dca reads format {STATE_FORMAT}"
+            )
+        shapes = {name: sites.values(name).shape for name in sites.program.variables}
+        if shapes != {name: values.shape for name, values in state["values"].items()}:
+            raise ValueError(
+                f"the stored state of {self.name} is of another mechanism or number of sites"
+            )
+        for name, values in state["values"].items():
+            sites.values(name)[...] = values
+        sites.step, sites.initialized = state["step"], state["initialized"]
+        if restoring_random_state():
+            self._seed = state["seed"]
+        elif not self._seed_is_given:
+            self._seed = None

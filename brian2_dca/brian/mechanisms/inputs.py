@@ -1,0 +1,192 @@
+"""Where each value that a mechanism needs from outside comes from."""
+
+from __future__ import annotations
+
+import difflib
+import warnings
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import kelvin
+from brian2.units.constants import zero_celsius
+from brian2.units.fundamentalunits import get_dimensions
+
+from brian2_dca.brian.mechanisms.host import Host, brian_names, dimensions_of, site_values
+from brian2_dca.nmodl.analysis.model import Mechanism
+from brian2_dca.nmodl.errors import NmodlWarning
+from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, lower
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, needs_value
+
+
+def public_names(mechanism: Mechanism, taken: Collection[str]) -> dict[str, str]:
+    """The attribute for each variable or array element that users see."""
+    variables = [v for v in mechanism._variables.values() if v.role != "hidden"]
+    return brian_names([x for v in variables for x in v.elements], mechanism.name, taken)
+
+
+def _mapping(what: str, value: Any) -> Mapping[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise TypeError(f"{what} must be a dictionary from names to values, got {value!r}")
+    return value
+
+
+class Inputs:
+    """The checked arguments that give values to a mechanism, or connect it to its host.
+
+    Attributes
+    ----------
+    values : dict
+        Values in SI units, by the file's name of the variable.
+    links : dict
+        The host variable that each linked variable stands for.
+    sums : dict
+        For each host variable that receives a sum, the variables that are added to it.
+    """
+
+    def __init__(self, mechanism: Mechanism, host: Host | None, n: int) -> None:
+        self.mechanism, self.host, self.n = mechanism, host, n
+        self.variables = lower(mechanism).variables
+        self.values: dict[str, Any] = {}
+        self.links: dict[str, str] = {}
+        self.sums: dict[str, list[str]] = {}
+
+    def _value(self, name: str, value: Any, what: str) -> None:
+        variable = self.variables[name.partition("[")[0]]
+        size = variable.size if name == variable.name else None
+        self.values[name] = site_values(what, value, dimensions_of(variable), self.n, size)
+
+    def _check_host(self, name: str, target: Any, purpose: str, written: bool) -> None:
+        if self.host is None:
+            raise ValueError(f"{purpose} names the variable {target!r}, but the sites have no host")
+        purpose = f"{purpose} of the {self.mechanism.kind} mechanism {self.mechanism.name}"
+        self.host.check(target, dimensions_of(self.variables[name]), purpose, written)
+
+    def _link(self, name: str, target: str, purpose: str, written: bool = False) -> None:
+        self._check_host(name, target, purpose, written)
+        self.links[name] = target
+
+    def _sum(self, names: Collection[str], target: str, purpose: str) -> None:
+        self._check_host(next(iter(names)), target, purpose, written=True)
+        summed = self.sums.setdefault(target, [])
+        summed += [name for name in names if name not in summed]
+
+    def set_parameters(self, parameters: Any, attributes: Mapping[str, str]) -> None:
+        variables = [v for v in self.variables.values() if v.role in ("parameter", "input")]
+        names = {x: x for v in variables for x in (v.name, *v.elements)}
+        spellings = {attributes[x]: x for x in names if x in attributes} | names
+        for key, value in _mapping("parameters", parameters).items():
+            name = spellings.get(key)
+            if name is None or name == "celsius" or (name == "v" and self.host):
+                raise ValueError(self._not_a_parameter(key, list(names)))
+            if isinstance(value, str) and self.variables[name.partition("[")[0]].role == "input":
+                self._link(name, value, name)
+            else:
+                self._value(name, value, f"the parameter {key}")
+
+    def _not_a_parameter(self, key: Any, names: list[str]) -> str:
+        start = f"{key!r} is not a parameter of {self.mechanism.name}"
+        if key in self.mechanism._ions:
+            return f"{start}; give it in ions="
+        if key in ("celsius", "v"):
+            return f"{start}; " + ("give it as celsius=" if key == "celsius" else "the host has it")
+        if key in self.variables:
+            return f"{start}; to start from another value, set the group's attribute"
+        close = difflib.get_close_matches(str(key), names, 1)
+        listed = ", ".join(self.mechanism.parameters) or "none"
+        return f"{start}; " + (f"did you mean {close[0]!r}?" if close else f"it has {listed}")
+
+    def set_celsius(self, celsius: Any) -> None:
+        if celsius is None:
+            return
+        if isinstance(celsius, str):
+            if "celsius" in self.variables:
+                self._link("celsius", celsius, "celsius")
+            return
+        if get_dimensions(celsius) is kelvin.dim:
+            celsius = (celsius - zero_celsius) / kelvin
+        values = site_values("celsius", celsius, get_dimensions(1), self.n)
+        if np.min(values) < -273.15:
+            raise ValueError(f"celsius must not be below absolute zero, got {np.min(values)}")
+        if "celsius" in self.variables:
+            self.values["celsius"] = values
+
+    def set_ions(self, ions: Any) -> None:
+        known = self.mechanism._ions
+        for name, value in _mapping("ions", ions).items():
+            if name not in known:
+                declared = name in self.variables or name in self.mechanism._constants
+                if name in (*STANDARD_VALUES, "ina", "ik", "ica") and not declared:
+                    continue  # one dictionary may serve all mechanisms of a cell
+                where = "; give it in parameters=" if name in self.mechanism.parameters else ""
+                raise ValueError(
+                    f"{name!r} is not an ion variable of {self.mechanism.name}, which has "
+                    f"{', '.join(known) or 'none'}{where}"
+                )
+            ion = known[name]
+            if ion.quantity == "current" and ion.written:
+                if not isinstance(value, str):
+                    raise TypeError(f"{name} is written, so ions= must name a host variable for it")
+                self._sum([name], value, name)
+                if ion.read:
+                    self.links[name] = value
+            elif isinstance(value, str):
+                self._link(name, value, name, ion.written)
+                if ion.written and self.host and len(np.unique(self.host.sites)) < self.n:
+                    raise ValueError(f"two sites on one cell cannot both write {name} to the host")
+            else:
+                self._value(name, value, name)
+
+    def set_outputs(self, current: Any, conductance: Any) -> None:
+        mechanism = self.mechanism
+        if not mechanism.currents and (current is not None or conductance is not None):
+            raise ValueError(f"{mechanism.name} has no membrane current for the host to receive")
+        if current is not None:
+            self._sum(mechanism.currents, current, "the current")
+        if conductance is not None:
+            if "conductance" not in lower(mechanism).phases:
+                raise NotImplementedError(
+                    f"dI/dv of {mechanism.name} cannot be derived: v passes through an array "
+                    "whose index is not a constant"
+                )
+            self._sum([CONDUCTANCE], conductance, "the conductance")
+
+    def complete(self) -> None:
+        """Take what is still missing from the host or from NEURON's defaults."""
+        mechanism, host = self.mechanism, self.host
+        missing: dict[str, list[str]] = {"ions": [], "parameters": []}
+        for name, variable in self.variables.items():
+            outside = variable.role == "input" or name in mechanism._ions
+            if not outside or name in self.values or name in self.links:
+                continue
+            needed = needs_value(mechanism, name)
+            if name == "v" and host and (needed or "v" in host.group.variables):
+                if needed or host.group.variables["v"].dim is dimensions_of(variable):
+                    self._link("v", "v", "the membrane potential")
+            elif name in ("diam", "area") and host and host.is_spatial:
+                self._link(name, "diameter" if name == "diam" else "area", name)
+            elif name in STANDARD_VALUES:
+                standard = STANDARD_VALUES[name]
+                self.values[name] = standard * variable.scale
+                if needed and name != "v" and variable.default not in (None, standard):
+                    how = "celsius=" if name == "celsius" else "ions="
+                    warnings.warn(
+                        f"{mechanism.file}, line {variable.line}: as in NEURON, {name} is "
+                        f"{standard:g} and not the file's {variable.default:g}; set it with {how}",
+                        NmodlWarning,
+                        stacklevel=4,
+                    )
+            elif needed:
+                missing["ions" if name in mechanism._ions else "parameters"].append(name)
+        if names := missing["ions"] + missing["parameters"]:
+            keywords = (
+                f"{how}={{{', '.join(f'{name!r}: ...' for name in listed)}}}"
+                for how, listed in missing.items()
+                if listed
+            )
+            raise ValueError(
+                f"{mechanism.name} reads {', '.join(names)}, but no value was given; pass "
+                f"{' and '.join(keywords)} with a constant or the name of a host variable"
+            )

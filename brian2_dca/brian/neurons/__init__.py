@@ -1,0 +1,1 @@
+"""Event-driven neurons as Brian2 groups."""

@@ -1,0 +1,310 @@
+"""Checks transitions written in Brian2's language and translates them for the printer."""
+
+import ast
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import DEFAULT_FUNCTIONS, DimensionMismatchError, Function, TimedArray, hertz
+from brian2.core.variables import Constant, Subexpression, Variable
+from brian2.equations.unitcheck import check_dimensions
+from brian2.parsing.bast import brian_ast
+from brian2.parsing.expressions import parse_expression_dimensions
+from brian2.parsing.rendering import NodeRenderer
+from brian2.parsing.statements import parse_statement
+from brian2.units.fundamentalunits import fail_for_dimension_mismatch
+from brian2.utils.stringtools import get_identifiers
+
+from brian2_dca.markov.model import Model, Rule, Statement, Transition
+
+_AS_IN_MATH = "cos sin tan cosh sinh tanh exp log log10 expm1 log1p sqrt".split()
+FUNCTIONS = {
+    **{name: f"math.{name}" for name in _AS_IN_MATH},
+    **{name: f"np.{name}" for name in ("ceil", "floor", "sign", "arccos", "arcsin", "arctan")},
+    **{name: name for name in ("abs", "clip", "exprel", "timestep")},
+    "int": "signed",
+}
+RANDOM_FUNCTIONS = {"rand": "uniform", "randn": "normal", "poisson": "poisson"}
+MAX_TRANSITIONS = 256
+
+
+class UnknownName(NameError):
+    """A name that no namespace has, so far."""
+
+
+_PLAIN_ERRORS = (UnknownName, SyntaxError, TypeError, ValueError)
+
+
+@contextlib.contextmanager
+def _blame(where: str) -> Iterator[None]:
+    """Put `where` in front of the message of an error, keeping its kind."""
+    try:
+        yield
+    except DimensionMismatchError as error:
+        raise DimensionMismatchError(f"{where}: {error.desc}", *error.dims) from None
+    except _PLAIN_ERRORS as error:
+        kind = next(k for k in type(error).__mro__ if k in _PLAIN_ERRORS)
+        raise kind(f"{where}: {error}") from None
+
+
+class _Scope(NodeRenderer):
+    """The names that one rate, condition or block of statements sees.
+
+    `side` is the neuron that a bare variable belongs to: "post" in `targets`, otherwise "own".
+    """
+
+    expression_ops = {**NodeRenderer.expression_ops, "And": "&", "Or": "|"}
+
+    def __init__(self, translator: "Translator", side: str, at_event: bool) -> None:
+        super().__init__()
+        self.translator, self.side, self.at_event = translator, side, at_event
+        self.group_variables = translator.group.variables
+        self.in_targets = side == "post"
+        self.temporaries: dict[str, Variable] = {}
+        self.unread: set[str] = set()
+
+    def locate(self, name: str) -> tuple[str, str]:
+        """Return the side that `name` refers to, and the name without its suffix."""
+        if self.in_targets:
+            stem, _, suffix = name.rpartition("_")
+            if suffix in ("pre", "post") and stem in self.group_variables:
+                return ("own" if suffix == "pre" else "post"), stem
+            if name in ("i", "j", "w"):
+                return {"i": ("own", "i"), "j": ("post", "i"), "w": ("synapse", "w")}[name]
+        return self.side, name
+
+    def resolve(self, name: str) -> Any:
+        side, stem = self.locate(name)
+        if name in self.temporaries:
+            return self.temporaries[name]
+        if side == "synapse":
+            return self.translator.weight
+        return self.translator.resolve(stem)
+
+    def check(self, text: str) -> tuple[dict[str, Any], str]:
+        """Check an expression's syntax, names and types. Return its variables and its type."""
+        tree = ast.parse(text, mode="eval")
+        called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Constant) and not isinstance(node.value, int | float):
+                raise SyntaxError(f"{node.value!r} is not a number")
+            if isinstance(node, ast.Call):
+                self.check_call(node.func, len(node.args))
+        NodeRenderer().render_expr(text)
+        variables = {}
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Name):
+                variables[node.id] = self.resolve(node.id)
+                if isinstance(variables[node.id], Function) and node not in called:
+                    raise TypeError(f"{node.id!r} is a function and must be called")
+        return variables, brian_ast(text, variables).dtype
+
+    def check_call(self, node: ast.expr, arguments: int) -> None:
+        if not isinstance(node, ast.Name):
+            raise SyntaxError(f"{ast.unparse(node)!r} is not the name of a function")
+        function = self.resolve(node.id)
+        known = node.id in FUNCTIONS or node.id in RANDOM_FUNCTIONS
+        if not (
+            isinstance(function, TimedArray) or known and function is DEFAULT_FUNCTIONS[node.id]
+        ):
+            raise TypeError(
+                f"the function {node.id!r} is not supported; use a TimedArray or one of "
+                + ", ".join(sorted([*FUNCTIONS, *RANDOM_FUNCTIONS]))
+            )
+        if arguments != (expected := len(function._arg_units)):
+            raise TypeError(f"{node.id}() takes {expected} argument(s), got {arguments}")
+        if node.id in RANDOM_FUNCTIONS and not self.at_event:
+            raise ValueError(f"{node.id}() can be used in statements, not in a rate or condition")
+
+    def render_Name(self, node: ast.Name) -> str:
+        side, name = self.locate(node.id)
+        variable = self.resolve(node.id)
+        if node.id in self.temporaries:
+            self.unread.discard(name)
+            return f"tmp_{name}"
+        if side == "synapse":
+            return "w"
+        if isinstance(variable, Subexpression):
+            inner = _Scope(self.translator, side, self.at_event)
+            inner.in_targets = False
+            inner.check(variable.expr.strip())
+            return f"({inner.render_expr(variable.expr)})"
+        if name == "t":
+            return "t" if self.at_event else "held"
+        if name == "i":
+            return f"{side}_i"
+        return self.translator.use(name, variable, side)
+
+    def render_Constant(self, node: ast.Constant) -> str:
+        value: Any = node.value
+        if abs(value) < 2**63:
+            return repr(value)
+        return repr(float(value)) if abs(value) < 1e308 else "math.inf"
+
+    def render_Call(self, node: Any) -> str:
+        name = node.func.id
+        function = self.resolve(name)
+        arguments = [self.render_node(argument) for argument in node.args]
+        if isinstance(function, TimedArray):
+            self.translator.tables[name] = function
+            return f"look_up({', '.join([f'm.table_{name}', *arguments])})"
+        if name in RANDOM_FUNCTIONS:
+            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['stream', *arguments])})"
+        return f"{FUNCTIONS[name]}({', '.join(arguments)})"
+
+    def render_BinOp(self, node: ast.BinOp) -> str:
+        square = isinstance(node.right, ast.Constant) and node.right.value == 2
+        if isinstance(node.op, ast.Pow) and not square:
+            # Integer powers would truncate 2**-1 and overflow silently.
+            return f"np.float64({self.render_node(node.left)}) ** ({self.render_node(node.right)})"
+        return super().render_BinOp(node)
+
+    def rate(self, rate: Any) -> str:
+        if not isinstance(rate, str):
+            fail_for_dimension_mismatch(rate, hertz, "a rate must be in hertz, got {x}", x=rate)
+            if np.ndim(rate) or not 0 <= float(rate) < math.inf:
+                raise ValueError(f"a rate must be one finite, non-negative value, got {rate!r}")
+            return repr(float(rate))
+        text = " ".join(rate.split())
+        check_dimensions(text, hertz.dim, self.check(text)[0])
+        return self.render_expr(text)
+
+    def condition(self, condition: str | None) -> str:
+        text = " ".join((condition or "").split()) or "True"
+        variables, kind = self.check(text)
+        if kind != "boolean":
+            raise TypeError(f"{text!r} is not a boolean expression")
+        parse_expression_dimensions(text, variables)
+        return f"({self.render_expr(text)})"
+
+    def statements(self, code: str | None) -> tuple[Statement, ...]:
+        lines = [line.partition("#")[0] for line in (code or "").splitlines()]
+        texts = [text.strip() for line in lines for text in line.split(";") if text.strip()]
+        statements = tuple(self.statement(text) for text in texts)
+        if self.unread:
+            raise ValueError(self.not_assignable(min(self.unread)))
+        return statements
+
+    @staticmethod
+    def not_assignable(name: str) -> str:
+        return f"cannot assign to {name!r}: it is a constant or unknown, not a state variable"
+
+    def statement(self, text: str) -> Statement:
+        name, operator, expression, _ = parse_statement(text)
+        if operator != "=":
+            expression = f"{name} {operator[:-1]} ({expression})"
+        side, stem = self.locate(name)
+        is_state = side != "synapse" and stem in self.group_variables
+        if is_state:
+            self.check_writable(name, side, stem)
+        elif name not in self.temporaries and (
+            side == "synapse" or name in get_identifiers(expression) or self.translator.fixes(name)
+        ):
+            raise ValueError(self.not_assignable(name))
+        variables, kind = self.check(expression)
+        if is_state or name in self.temporaries:
+            check_dimensions(expression, self.resolve(name).dim, variables)
+        tree = ast.parse(expression, mode="eval").body
+        if not is_state:
+            code = self.render_node(tree)
+            dtype = {"boolean": bool, "integer": np.int64, "float": np.float64}[kind]
+            dimensions = parse_expression_dimensions(expression, variables)
+            self.temporaries[name] = Variable(name, dimensions=dimensions, dtype=dtype)
+            self.unread.add(name)
+            return Statement(f"tmp_{name}", code, adds=False)
+        variable = self.group_variables[stem]
+        fractional = self.in_targets and "w" in variables and not self.translator.weight.is_integer
+        rounded = kind != "float" or {"floor", "ceil", "int"} & set(variables)
+        if variable.is_integer and fractional and not rounded:
+            raise TypeError(f"{name!r} is an integer, so {text!r} would truncate the weights")
+        target = self.translator.use(stem, variable, side)
+        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+            if self.render_node(tree.left) == target:
+                sign = "0 - " if isinstance(tree.op, ast.Sub) else ""
+                return Statement(target, f"{sign}({self.render_node(tree.right)})", adds=True)
+        return Statement(target, self.render_node(tree), adds=False)
+
+    def check_writable(self, name: str, side: str, stem: str) -> None:
+        variable = self.group_variables[stem]
+        if isinstance(variable, Subexpression):
+            reason = "it is a subexpression"
+        elif stem in self.translator.linked:
+            reason = "it is linked to another group"
+        elif variable.constant or stem in ("t", "t_in_timesteps"):
+            reason = "it is a constant"
+        elif variable.scalar:
+            reason = "it is shared by all neurons"
+        elif side != self.side:
+            reason = "it belongs to the source; assign to it in `effect`"
+        else:
+            return
+        raise ValueError(f"cannot assign to {name!r}: {reason}")
+
+
+class Translator:
+    """Turns a group's transitions into a `Model`, and collects the inputs that it names."""
+
+    def __init__(self, group: Any, weight: Variable, namespace: Mapping[str, Any]) -> None:
+        self.group, self.weight, self.namespace = group, weight, namespace
+        self.linked = group._linked_variables
+        self.arrays: dict[str, Variable] = {}
+        self.values: dict[str, Variable] = {}
+        self.tables: dict[str, TimedArray] = {}
+
+    def resolve(self, name: str) -> Any:
+        if name.startswith("_") or not name.isascii() or name == "t_in_timesteps":
+            raise SyntaxError(f"the name {name!r} cannot be used here")
+        if name in self.linked and name not in self.group.variables:
+            raise UnknownName(f"{name!r} has not been linked with linked_var")
+        try:
+            # A script's own `i` or `w` is no conflict worth a warning for the names we define.
+            found = self.group.resolve_all([name], self.namespace, user_identifiers=())[name]
+        except KeyError as error:
+            if name in self.namespace and callable(self.namespace[name]):
+                raise TypeError(f"the function {name!r} is not supported") from None
+            raise UnknownName(error.args[0]) from None
+        if name not in self.group.variables and not isinstance(found, Constant | Function):
+            raise TypeError(f"{name!r} belongs to another object; declare it as (linked)")
+        return found
+
+    def fixes(self, name: str) -> bool:
+        """Tell whether `name` is a unit, a built-in or a constant of the group's namespace."""
+        with contextlib.suppress(KeyError):
+            return bool(self.group.resolve_all([name], {}))
+        return False
+
+    def use(self, name: str, variable: Variable, side: str) -> str:
+        """Note that the model needs a variable, and return its name in the kernel."""
+        if variable.scalar:
+            self.values[name] = variable
+            return f"m.value_{name}"
+        self.arrays[name] = variable
+        return f"{side}_{name}"
+
+    def rule(self, name: str, transition: Transition, complete: bool = True) -> Rule:
+        """Translate a transition. Unless `complete`, skip parts that need the run's namespace."""
+        parts: dict[str, Any] = {}
+        for part, translate in [
+            ("rate", _Scope(self, "own", at_event=False).rate),
+            ("condition", _Scope(self, "own", at_event=False).condition),
+            ("effect", _Scope(self, "own", at_event=True).statements),
+            ("targets", _Scope(self, "post", at_event=True).statements),
+        ]:
+            parts[part] = None
+            with contextlib.suppress(*([] if complete else [UnknownName])):
+                with _blame(f"in the {part} of transition {name!r}"):
+                    parts[part] = translate(getattr(transition, part))
+        return Rule(**parts, spike=bool(transition.spike))
+
+    def model(self, transitions: Mapping[str, Transition]) -> Model:
+        rules = tuple(self.rule(name, transition) for name, transition in transitions.items())
+        arrays = sorted(self.arrays.items())
+        return Model(
+            rules=rules,
+            variables=tuple((name, np.dtype(variable.dtype).name) for name, variable in arrays),
+            constants=tuple(name for name, variable in arrays if variable.constant),
+            values=tuple(sorted(self.values)),
+            tables=tuple(sorted(self.tables)),
+        )

@@ -1,0 +1,150 @@
+"""The retina neuron of Plesser and Wendt (1996), section IV, as a preset of `MarkovGroup`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from brian2 import second
+from brian2.units.fundamentalunits import fail_for_dimension_mismatch
+
+from brian2_dca.brian.neurons.group import MarkovGroup
+from brian2_dca.checks import check_integer
+from brian2_dca.markov.model import Transition
+
+MODEL = """
+v : integer
+not_refractory : boolean
+receptive : boolean
+threshold : integer (shared, constant)
+tau_p : second (constant)
+tau_f : second (shared, constant)
+tau_r : second (shared, constant)
+"""
+
+# `receptive` is always `not_refractory and v < threshold`. It is a variable of its own because
+# Brian2 needs one to ignore input by.
+TRANSITIONS = {
+    "noise": Transition(
+        "1/tau_p", condition="receptive", effect="v += 1; receptive = v < threshold"
+    ),
+    "fire": Transition(
+        "1/tau_f",
+        condition="not_refractory and not receptive",
+        effect="v = 0; not_refractory = False",
+        targets="v += int(receptive); receptive = receptive and v < threshold",
+        spike=True,
+    ),
+    "recover": Transition(
+        "1/tau_r",
+        condition="not not_refractory",
+        effect="v = 0; not_refractory = True; receptive = True",
+    ),
+}
+# Entries above 1 need slower statements, which stop at the threshold.
+FIRE_WITH_COUNTS = replace(
+    TRANSITIONS["fire"],
+    targets="v = clip(v + w*int(receptive), v, threshold); receptive = receptive and v < threshold",
+)
+TIME_CONSTANTS = ("tau_p", "tau_f", "tau_r")
+MAX_THRESHOLD = 2**30
+
+
+def _check_positive(name: str, seconds: np.ndarray) -> None:
+    bad = np.flatnonzero(~(seconds > 0))
+    if bad.size:
+        where = f" for neuron {bad[0]}" if seconds.size > 1 else ""
+        raise ValueError(f"{name} must be positive, got {seconds.flat[bad[0]]} s{where}")
+
+
+class ThreeRateGroup(MarkovGroup):
+    """Neurons that count inputs up to a threshold, fire, and recover, all at exact random times.
+
+    `v` rises by one for each spike received and for each event of Poisson noise. At `threshold`
+    the neuron fires after an exponential wait and `v` returns to 0. It ignores all input from
+    reaching the threshold until it recovers, after another exponential wait.
+
+    Parameters
+    ----------
+    N : int
+        The number of neurons.
+    threshold : int
+        The number of inputs that makes a neuron fire.
+    tau_p : Quantity
+        The mean time between noise events: one value or one per neuron. Infinity means no noise.
+    tau_f : Quantity
+        The mean time from reaching the threshold to firing.
+    tau_r : Quantity
+        The mean time from firing to recovery.
+    connectivity : sparse matrix, array or networkx graph, optional
+        Entry (i, j) is the number of synapses from i to j.
+    method, seed, dt, clock, when, order, name : optional
+        As for `MarkovGroup`.
+    """
+
+    def __init__(
+        self,
+        N: int,
+        threshold: int,
+        tau_p: Any,
+        tau_f: Any,
+        tau_r: Any,
+        connectivity: Any = None,
+        *,
+        method: str = "auto",
+        seed: int | None = None,
+        dt: Any = None,
+        clock: Any = None,
+        when: str = "thresholds",
+        order: int = 0,
+        name: str = "threerategroup*",
+    ) -> None:
+        N = check_integer("N", N, 1)
+        threshold = check_integer("threshold", threshold, 1, MAX_THRESHOLD)
+        times = dict(zip(TIME_CONSTANTS, (tau_p, tau_f, tau_r), strict=True))
+        for label, value in times.items():
+            if isinstance(value, str):
+                raise TypeError(f"{label} must be a time, got the string {value!r}")
+            fail_for_dimension_mismatch(value, second, label + " must be a time, got {x}", x=value)
+            if np.shape(value) not in ([(), (N,)] if label == "tau_p" else [()]):
+                allowed = f"one value or {N} values" if label == "tau_p" else "one value"
+                raise ValueError(f"{label} must be {allowed}, got shape {np.shape(value)}")
+            _check_positive(label, np.asarray(value, dtype=np.float64))
+        super().__init__(
+            N,
+            MODEL,
+            TRANSITIONS,
+            connectivity,
+            method=method,
+            seed=seed,
+            dt=dt,
+            clock=clock,
+            when=when,
+            order=order,
+            dtype={"v": np.int32, **dict.fromkeys(TIME_CONSTANTS, np.float64)},
+            name=name,
+        )
+        self.set_states({"threshold": threshold, "not_refractory": True, **times})
+        self._settle(None)
+        self.variables["receptive"].read_only = True
+        self.variables["v"].set_conditional_write(self.variables["receptive"])
+
+    def _adapt_to_weights(self, weights: np.ndarray) -> None:
+        bad = weights[(weights < 0) | (weights != np.rint(weights)) | (weights >= 2**31)]
+        if bad.size:
+            raise ValueError(
+                f"connectivity counts synapses, so its entries must be whole and not negative, got "
+                f"{bad[0]}; pass `connectivity != 0`, or use a MarkovGroup for real weights"
+            )
+        if (weights != 1).any():
+            self._transitions["fire"] = FIRE_WITH_COUNTS
+
+    def _settle(self, neurons: np.ndarray | None) -> None:
+        variables = self.variables
+        threshold = variables["threshold"].raw.item()
+        if neurons is None:
+            check_integer("threshold", threshold, 1, MAX_THRESHOLD)
+            for name in TIME_CONSTANTS:
+                _check_positive(name, variables[name].raw)
+        which = slice(None) if neurons is None else neurons
+        v = variables["v"].raw[which] = np.minimum(variables["v"].raw[which], threshold)
+        variables["receptive"].raw[which] = variables["not_refractory"].raw[which] & (v < threshold)

@@ -1,0 +1,1 @@
+"""From straight code to kernel source, and what that source calls."""

@@ -1,0 +1,149 @@
+"""The functions that generated kernels call. The common ones are free of branches and of library
+calls, so that a loop over sites vectorises and gives the same bits in every lane."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+from numpy import uint64
+
+from brian2_dca.jit import inline, outline
+from brian2_dca.jit.intrinsics import bits_float, float_bits
+from brian2_dca.nmodl.analysis.evaluate import EQUALITY_TOLERANCE
+from brian2_dca.rng.located import DRAW_STREAMS, box_muller, located_words, positive_uniform
+from brian2_dca.rng.polynomials import LN2, fma, polynomial, positive_log
+
+LN2_REMAINDER = 2.3190468138462996e-17  # ln 2 - LN2
+ROUNDER = 1.5 * 2.0**52  # adding it leaves a whole number in the low bits
+EXPM1 = tuple(1.0 / math.factorial(k) for k in range(13, 1, -1))
+INFINITY, NAN = math.inf, math.nan
+
+
+@intrinsic
+def select(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
+    """Return `a if condition else b`, without a branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(*arguments)
+
+    return types.float64(types.boolean, types.float64, types.float64), generate
+
+
+@inline
+def minimum(a: float, b: float) -> float:
+    return select(b < a, b, a)
+
+
+@inline
+def maximum(a: float, b: float) -> float:
+    return select(b > a, b, a)
+
+
+@inline
+def equal(a: float, b: float) -> bool:
+    return (a == b) | (abs(a - b) <= EQUALITY_TOLERANCE * minimum(abs(a), abs(b)))
+
+
+@inline
+def reduced_exp(x: float) -> tuple[float, uint64]:
+    """Return p and the bits of n + ROUNDER, such that exp(x) = (1 + p) * 2**n."""
+    rounded = fma(x, 1.0 / LN2, ROUNDER)
+    n = rounded - ROUNDER
+    r = fma(n, -LN2_REMAINDER, fma(n, -LN2, x))
+    return fma(r * r, polynomial(r, EXPM1), r), float_bits(rounded)
+
+
+@inline
+def exp(x: float) -> float:
+    """Results below 1e-307 are 0."""
+    p, n = reduced_exp(minimum(x, 710.0))
+    half = bits_float((n + uint64(1022)) << uint64(52))  # 2**n itself may overflow
+    return select(x < -707.0, 0.0, 2.0 * fma(half, p, half))
+
+
+@inline
+def expm1(x: float) -> float:
+    p, n = reduced_exp(maximum(minimum(x, 710.0), -50.0))
+    half = bits_float((n + uint64(1022)) << uint64(52))
+    return 2.0 * fma(half, p, half - 0.5)
+
+
+@inline
+def exprelr(x: float) -> float:
+    return select(abs(x) < 1e-300, 1.0, x / expm1(x))
+
+
+@inline
+def log(x: float) -> float:
+    tiny = x < 1e-300
+    y = positive_log(select(tiny, x * 2.0**128, x)) - select(tiny, 128.0 * LN2, 0.0)
+    return select(x > 0.0, select(x < INFINITY, y, x), select(x == 0.0, -INFINITY, NAN))
+
+
+@inline
+def power(x: float, y: float) -> float:
+    whole = np.floor(y) == y
+    size = exp(y * log(abs(x)))
+    # A whole power of a whole number may serve as an index or be compared.
+    size = select(whole & (y > 0.0) & (np.floor(x) == x), np.rint(size), size)
+    negative = select(whole, select(np.floor(0.5 * y) == 0.5 * y, size, -size), NAN)
+    return select((y == 0.0) | (x == 1.0), 1.0, select(x < 0.0, negative, size))
+
+
+@inline
+def draw_words(location: Any, stream: float, count: float) -> Any:
+    seed, mechanism, cell, site = location
+    return located_words(seed, mechanism, uint64(DRAW_STREAMS + stream), uint64(count), cell, site)
+
+
+@inline
+def draw_normal(location: Any, stream: float, count: float) -> float:
+    words = draw_words(location, stream, count)
+    return box_muller(words[0], words[1])[0]
+
+
+@inline
+def draw_uniform(location: Any, stream: float, count: float) -> float:
+    """Return a deviate in (0, 1): files take its logarithm, and scale it to an index."""
+    return minimum(positive_uniform(draw_words(location, stream, count)[0]), 1.0 - 2.0**-53)
+
+
+@outline
+def clear(work: np.ndarray, start: int, stop: int) -> None:
+    for k in range(start, stop):
+        work[k] = 0.0
+
+
+@outline
+def solve_dense(work: np.ndarray, n: int) -> None:
+    """Gaussian elimination on n rows of n entries and a right side, which becomes the solution.
+
+    Rows are scaled first, since a conservation law and a rate equation differ widely in size. A
+    singular system gives values that are not finite.
+    """
+    width = n + 1
+    for row in range(0, n * width, width):
+        largest = 0.0
+        for column in range(n):
+            largest = max(largest, abs(work[row + column]))
+        for column in range(width):
+            work[row + column] /= largest
+    for k in range(n):
+        top = best = k * width
+        for row in range(top, n * width, width):
+            if abs(work[row + k]) > abs(work[best + k]):
+                best = row
+        for column in range(k, width):
+            work[top + column], work[best + column] = work[best + column], work[top + column]
+        for row in range(top + width, n * width, width):
+            factor = work[row + k] / work[top + k]
+            if factor != 0.0:
+                for column in range(k + 1, width):
+                    work[row + column] -= factor * work[top + column]
+    for k in range(n - 1, -1, -1):
+        value = work[k * width + n]
+        for column in range(k + 1, n):
+            value -= work[k * width + column] * work[column * width + n]
+        work[k * width + n] = value / work[k * width + k]

@@ -1,0 +1,1 @@
+"""The sites of a mechanism, and the calls that advance them."""

@@ -1,0 +1,67 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import brian2_dca
+
+SCRIPT = '''
+import sys
+from brian2_dca.jit.source import load_source
+module = load_source("""
+from brian2_dca.jit import kernel
+from brian2_dca.probe import scale
+
+@kernel
+def apply(x):
+    return scale(x)
+""", "probe")
+print(module.apply(eval(sys.argv[1])), len(module.apply.stats.cache_hits))
+'''
+HELPER = "from brian2_dca.jit import inline\n@inline\ndef scale(x):\n    return {} * x\n"
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Start processes on a copy of the package that has one more helper, with an empty cache."""
+    shutil.copytree(Path(brian2_dca.__file__).parent, tmp_path / "brian2_dca")
+    (tmp_path / "brian2_dca/probe.py").write_text(HELPER.format(2))
+
+    def start(argument, cache=tmp_path / "cache"):
+        environment = os.environ | {"BRIAN2_DCA_CACHE": str(cache)}
+        command = [sys.executable, "-B", "-c", SCRIPT, argument]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
+
+    return start
+
+
+def printed(process):
+    output, errors = process.communicate()
+    assert process.returncode == 0, errors
+    return output.strip()
+
+
+def test_processes_share_kernels_until_a_dependency_changes(start, tmp_path):
+    together = [start(argument) for argument in ("3", "0.25", "1j")]
+    assert [printed(process) for process in together] == ["6 0", "0.5 0", "2j 0"]
+    again = [start(argument) for argument in ("4", "0.75", "2j")]
+    assert [printed(process) for process in again] == ["8 1", "1.5 1", "4j 1"]
+    (tmp_path / "brian2_dca/probe.py").write_text(HELPER.format(5))
+    assert printed(start("3")) == "15 0"
+
+
+def test_truncated_entries_are_compiled_again(start, tmp_path):
+    assert printed(start("3")) == "6 0"
+    for file in (tmp_path / "cache").rglob("*.*"):
+        file.write_bytes(file.read_bytes()[:40])
+    assert [printed(start("3")) for _ in range(2)] == ["6 0", "6 1"]
+
+
+def test_an_unusable_cache_folder_costs_only_a_warning(start, tmp_path):
+    (tmp_path / "file").touch()
+    output, errors = start("3", cache=tmp_path / "file" / "cache").communicate()
+    assert output.strip() == "6 0" and "BRIAN2_DCA_CACHE" in errors
