@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brian2_dca.jit import inline, outline
+from brian2_dca.jit.arrays import aligned
 from brian2_dca.jit.intrinsics import signed
 from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.propensities import MAX_PROPENSITY, is_valid, propensity
-from brian2_dca.reactions.quads import LANES, aligned, count_less, lanes, load, quad, store
+from brian2_dca.reactions.quads import LANES, count_less, lanes, load, quad, store
 from brian2_dca.reactions.state import (
     BAD_COUNT,
     BAD_PROPENSITY,

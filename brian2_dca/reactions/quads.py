@@ -7,7 +7,6 @@ Each lane follows IEEE arithmetic, so results do not depend on the processor's v
 import operator
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
@@ -25,15 +24,6 @@ class _QuadType(types.Type):
 
 _QUAD = _QuadType("Quad")
 register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-
-
-def aligned(array: np.ndarray) -> np.ndarray:
-    """Return a copy that starts a cache line and shares none with other data."""
-    space = np.empty(array.nbytes + 256, np.uint8)
-    start = -space.__array_interface__["data"][0] % 128
-    copy: np.ndarray = np.ndarray(array.shape, array.dtype, space, start)
-    copy[...] = array
-    return copy
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

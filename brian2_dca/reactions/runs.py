@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brian2_dca.jit import bind, inline, kernel
+from brian2_dca.jit.arrays import aligned
 from brian2_dca.jit.intrinsics import unsigned
 from brian2_dca.progress import progress_bar
 from brian2_dca.reactions.choice import REVIEW_STEPS, Choice, Standby, review
 from brian2_dca.reactions.dense import Dense, dense_steps, new_dense, suits_dense
 from brian2_dca.reactions.direct import direct_steps, update_all
-from brian2_dca.reactions.quads import aligned
 from brian2_dca.reactions.state import EVENT, EVENT_LIMIT, FINISHED, RUNNING, STATE, Job, Streams
 from brian2_dca.reactions.tables import Model, Tables
 from brian2_dca.reactions.tau_leap import Leaper, leap, leap_cost, new_leaper

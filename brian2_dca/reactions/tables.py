@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.jit.arrays import aligned
 from brian2_dca.reactions.equations import parse_equation
 from brian2_dca.reactions.expressions import Postfix, Product, as_product, parse_expression
 from brian2_dca.reactions.propensities import INSTRUCTION, MAX_PROPENSITY, PREVIOUS, Operation
-from brian2_dca.reactions.quads import LANES, aligned
+from brian2_dca.reactions.quads import LANES
 
 #: A species that more propensities than this read is a hub. Its readers are listed once, and
 #: not under each reaction that changes it, which keeps the graph linear in the network's size.

@@ -91,6 +91,15 @@ def remove(lists: ClassLists, item: int, k: int) -> None:
 
 
 @inline
+def move(lists: ClassLists, item: int, old: int, new: int) -> None:
+    """Take an item from its class `old` to another, `new`. Either may be -1, for no class."""
+    if old >= 0:
+        remove(lists, item, old)
+    if new >= 0:
+        insert(lists, item, new)
+
+
+@inline
 def empty_class(lists: ClassLists, k: int) -> None:
     """Remove all members of class `k`."""
     for rank in range(signed(lists.sizes[k]) - 1, -1, -1):

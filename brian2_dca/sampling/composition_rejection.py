@@ -17,7 +17,7 @@ from brian2_dca.jit.intrinsics import float_bits, multiply_high, prefetch, signe
 from brian2_dca.rng.stream import next_word, peek, to_uniform
 from brian2_dca.sampling import class_lists
 from brian2_dca.sampling.algorithm import Algorithm
-from brian2_dca.sampling.class_lists import ClassLists, another_word, insert, remove, slot_at
+from brian2_dca.sampling.class_lists import ClassLists, another_word, move, slot_at
 
 #: Class k holds the rates from FLOORS[k] up to twice that.
 FLOORS = np.ldexp(1.0, np.arange(-1074, 1024))
@@ -108,13 +108,10 @@ def set_rate(sampler: LogarithmicClasses, item: int, rate: float) -> bool:
             enlist(sampler.listed, new)
         add_mantissa(sampler, new, mantissa, 1)
     if new != old:
-        if old >= 0:
-            remove(sampler.lists, item, old)
-            if sampler.listed[0] > SHORT_LIST and sampler.lists.sizes[unsigned(old)] == 0:
-                delist(sampler.listed, old)
-                sampler.weights[unsigned(old)] = -1.0
-        if new >= 0:
-            insert(sampler.lists, item, new)
+        move(sampler.lists, item, old, new)
+        if old >= 0 and sampler.listed[0] > SHORT_LIST and sampler.lists.sizes[unsigned(old)] == 0:
+            delist(sampler.listed, old)
+            sampler.weights[unsigned(old)] = -1.0
     return True
 
 

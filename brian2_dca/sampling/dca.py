@@ -21,11 +21,10 @@ from brian2_dca.sampling.class_lists import (
     class_of,
     empty_class,
     empty_lists,
-    insert,
     likely_member,
     likely_slot,
+    move,
     random_member,
-    remove,
 )
 
 #: The most distinct positive rates that can be present at once.
@@ -100,10 +99,7 @@ def set_rate(sampler: DiscreteClasses, item: int, rate: float) -> bool:
         if new < 0:
             return False
     if new != old:
-        if old >= 0:
-            remove(sampler.lists, item, old)
-        if new >= 0:
-            insert(sampler.lists, item, new)
+        move(sampler.lists, item, old, new)
     return True
 
 

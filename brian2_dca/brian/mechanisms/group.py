@@ -27,6 +27,7 @@ from brian2_dca.brian.step.internals import (
     restoring_random_state,
 )
 from brian2_dca.checks import check_integer, check_threads
+from brian2_dca.jit.arrays import read_only
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.standard import check_correlation
@@ -48,12 +49,6 @@ def _ranks(cells: np.ndarray) -> np.ndarray:
     ranks = np.empty(len(cells), dtype=np.uint64)
     ranks[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
     return ranks
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = array.view()
-    view.flags.writeable = False
-    return view
 
 
 class MechanismGroup(Group):
@@ -287,11 +282,11 @@ class MechanismGroup(Group):
 
     @property
     def cell_ids(self) -> np.ndarray:
-        return _read_only(self._sites.ids[0])
+        return read_only(self._sites.ids[0])
 
     @property
     def site_ids(self) -> np.ndarray:
-        return _read_only(self._sites.ids[1])
+        return read_only(self._sites.ids[1])
 
     @property
     def mechanism_id(self) -> int:

@@ -7,6 +7,7 @@ from brian2 import BrianObject, Quantity, Subgroup, second
 
 from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.brian.step.internals import record_creation_line
+from brian2_dca.jit.arrays import read_only
 from brian2_dca.markov.checkpoint import FORMAT, check_format
 
 
@@ -68,7 +69,7 @@ class ExactSpikeMonitor(BrianObject):
             self._i[start : start + len(i)], self._t[start : start + len(i)] = i, t
             start += len(i)
         self._batches.clear()
-        return _read_only(self._i[:size]), _read_only(self._t[:size])
+        return read_only(self._i[:size]), read_only(self._t[:size])
 
     @property
     def num_spikes(self) -> int:
@@ -131,8 +132,3 @@ def _grown(values: np.ndarray, capacity: int) -> np.ndarray:
     grown = np.empty(capacity, dtype=values.dtype)
     grown[: len(values)] = values
     return grown
-
-
-def _read_only(view: np.ndarray) -> np.ndarray:
-    view.flags.writeable = False
-    return view

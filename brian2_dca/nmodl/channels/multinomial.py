@@ -100,9 +100,8 @@ def spread(
 
 
 @outline
-def multinomial_step(
-    chain: Tables, work: Work, counters: np.ndarray, dt: float, lanes: int
-) -> None:
+def multinomial_step(chain: Tables, work: Work, counters: np.ndarray, dt: float, lanes: int) -> int:
+    """Return -1: unlike in the other steps, no lane can have too much to do."""
     stream = chain.first_stream + uint64(MULTINOMIAL_STREAMS)
     stage = 0
     for part in range(len(chain.parts)):
@@ -114,3 +113,4 @@ def multinomial_step(
             scheme_matrices(work, links, link, size, dt, lanes)
         spread(chain, work, counters, stream, part, stage, lanes)
         stage += size - 1
+    return -1

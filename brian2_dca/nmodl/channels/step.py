@@ -4,6 +4,8 @@
 on its own column and its ids, never on its neighbours in a batch.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy import uint64
 
@@ -26,6 +28,8 @@ from brian2_dca.nmodl.channels.tables import (
 
 #: Rates per ms from here on count as infinite, since their sums could overflow.
 MAX_RATE = 1e150
+#: The row of `work.lanes` that holds what decides each site's kind of step. No step uses it.
+MEASURES = 7
 
 
 @outline
@@ -99,7 +103,8 @@ def save(chain: Tables, work: Work, data: np.ndarray, lanes: int) -> None:
 
 
 @inline
-def total_rates(chain: Tables, totals: np.ndarray, data: np.ndarray, start: int, size: int) -> None:
+def total_rates(chain: Tables, work: Work, data: np.ndarray, start: int, size: int) -> None:
+    totals = work.lanes[MEASURES]
     for i in range(unsigned(size)):
         totals[i] = 0.0
     for k in range(len(chain.exits)):
@@ -108,6 +113,12 @@ def total_rates(chain: Tables, totals: np.ndarray, data: np.ndarray, start: int,
         multiplicity = float(chain.exits[k, FORWARD])
         for i in range(unsigned(size)):
             totals[i] += multiplicity * rates[i] * counts[i]
+
+
+@inline
+def channel_numbers(chain: Tables, work: Work, data: np.ndarray, start: int, size: int) -> None:
+    for i in range(size):
+        work.lanes[MEASURES, i] = data[chain.number_row, start + i]
 
 
 @inline
@@ -122,6 +133,43 @@ def select(
     return lanes
 
 
+@inline
+def advance_batches(
+    measure: Callable[..., None],
+    bulk_step: Callable[..., int],
+    limit: float,
+    chain: Tables,
+    work: Work,
+    data: np.ndarray,
+    ids: np.ndarray,
+    counters: np.ndarray,
+    dt: float,
+    start: int,
+    stop: int,
+) -> int:
+    """Take one step: by `bulk_step` where `measure` is above `limit`, else event by event.
+
+    Returns 0, or -1 for an invalid rate, or 1 + the site that has too much to do.
+    """
+    if not rates_are_valid(chain, data, start, stop):
+        return -1
+    for first in range(start, stop, len(work.sites)):
+        size = min(len(work.sites), stop - first)
+        measure(chain, work, data, first, size)
+        for many in (False, True):
+            lanes = select(work, work.lanes[MEASURES], limit, many, first, size)
+            if lanes:
+                load(chain, work, data, ids, lanes)
+                if many:
+                    lane = bulk_step(chain, work, counters, dt, lanes)
+                else:
+                    lane = exact_step(chain, work, counters, dt, lanes)
+                if lane >= 0:
+                    return 1 + signed(work.sites[lane])
+                save(chain, work, data, lanes)
+    return 0
+
+
 @kernel
 def advance_counts(
     chain: Tables,
@@ -134,28 +182,11 @@ def advance_counts(
     stop: int,
     most_events: float,
 ) -> int:
-    """Take one step: event by event where at most `most_events` are expected, else multinomial.
-
-    Returns 0, or -1 for an invalid rate, or 1 + the site that has too many events.
-    """
-    if not rates_are_valid(chain, data, start, stop):
-        return -1
-    dt, totals = times[1], work.lanes[7]
-    for first in range(start, stop, len(work.sites)):
-        size = min(len(work.sites), stop - first)
-        total_rates(chain, totals, data, first, size)
-        for many in (False, True):
-            lanes = select(work, totals, most_events / dt, many, first, size)
-            if lanes:
-                load(chain, work, data, ids, lanes)
-                if many:
-                    multinomial_step(chain, work, counters, dt, lanes)
-                else:
-                    lane = exact_step(chain, work, counters, dt, lanes)
-                    if lane >= 0:
-                        return 1 + signed(work.sites[lane])
-                save(chain, work, data, lanes)
-    return 0
+    """Step by multinomials where more than `most_events` are expected."""
+    dt, limit = times[1], most_events / times[1]
+    return advance_batches(
+        total_rates, multinomial_step, limit, chain, work, data, ids, counters, dt, start, stop
+    )
 
 
 @kernel
@@ -170,23 +201,11 @@ def advance_diffusion(
     stop: int,
     few: float,
 ) -> int:
-    """Like `advance_counts`: by diffusion, but event by event at sites with `few` channels."""
-    if not rates_are_valid(chain, data, start, stop):
-        return -1
-    for first in range(start, stop, len(work.sites)):
-        size = min(len(work.sites), stop - first)
-        for many in (False, True):
-            lanes = select(work, data[chain.number_row][first:], few, many, first, size)
-            if lanes:
-                load(chain, work, data, ids, lanes)
-                if many:
-                    lane = diffusion_step(chain, work, counters, times[1], lanes)
-                else:
-                    lane = exact_step(chain, work, counters, times[1], lanes)
-                if lane >= 0:
-                    return 1 + signed(work.sites[lane])
-                save(chain, work, data, lanes)
-    return 0
+    """Step by diffusion at the sites that have more than `few` channels."""
+    dt = times[1]
+    return advance_batches(
+        channel_numbers, diffusion_step, few, chain, work, data, ids, counters, dt, start, stop
+    )
 
 
 @kernel

@@ -11,6 +11,7 @@ from typing import Any, NoReturn, Protocol
 import numpy as np
 
 from brian2_dca.jit import bind, kernel
+from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.source import load_source
 from brian2_dca.nmodl.analysis import builtins
 from brian2_dca.nmodl.analysis.model import Mechanism
@@ -67,10 +68,7 @@ def _printed(mechanism: Mechanism, phase: str, shared: tuple[str, ...]) -> Kerne
 
 def _aligned_rows(rows: int, n: int) -> np.ndarray:
     """Zeros. Each row is an odd number of cache lines, so that rows fall into different sets."""
-    width = 8 * (-(-n // 8) | 1)
-    memory = np.zeros(rows * width + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + rows * width].reshape(rows, width)
+    return aligned_zeros((rows, 8 * (-(-n // 8) | 1)))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
