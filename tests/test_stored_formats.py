@@ -1,6 +1,7 @@
 """What was stored in each released format still opens, whole, and goes on as it did then."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import brian2 as b2
@@ -57,3 +58,16 @@ def test_reaction_results_of_format_1():
     assert result.network.parameters["mu"] == 0.11 and result.counts.shape == (3, 4, 1)
     assert (again.counts == result.counts).all() and result.events.min() > 0
     np.testing.assert_allclose(again.event_log(2).t, result.event_log(2).t, rtol=1e-9)
+
+
+def test_ensemble_results_that_name_former_modules(tmp_path):
+    folder = shutil.copytree(STORED / "ensemble_1", tmp_path / "results")
+    (result,) = dca.ensemble(lambda seed: None, 1, folder=folder, check_trial=False)
+    assert result["moments"].mean[:, 0] == pytest.approx(np.exp([0, 0.1]))
+    assert result["transition"] == dca.Transition("1*Hz") and result["error"].line == 3
+    assert result["results"] == [7, 7] and result["results"].seed == 1
+    assert all(kind is getattr(dca, kind.__name__) for kind in result["classes"])
+    assert callable(dca.ensemble)
+    group = dca.MechanismGroup(result["mechanism"], 1)
+    b2.Network(group).run(2 * ms, namespace={})
+    assert group.n[0] == pytest.approx(1 - np.exp(-1))
