@@ -18,9 +18,12 @@ import numpy as np
 
 from benchmarks.harness import Table, show
 from brian2_dca import NmodlError, load_mechanism
+from brian2_dca.jit.calls import Playlist
+from brian2_dca.jit.frames import Now
 from brian2_dca.nmodl import Mechanism
 from brian2_dca.nmodl.channels.extraction import extract
 from brian2_dca.nmodl.channels.populations import make_channels
+from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.lowering import lower
 from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES
@@ -74,6 +77,7 @@ def mean_current(mechanism: Mechanism, channels: int | None) -> np.ndarray:
         put(name, value)
     rows, trace = [sites.row(name) for name in mechanism.currents], []
     substeps = 1 if channels else REFERENCE_SUBSTEPS
+    dt, t = DT / substeps * 1e-3, np.zeros(1)
     sites.times[1] = DT / substeps
     for duration, voltage, calcium in PROTOCOL:
         put("v", voltage)
@@ -81,14 +85,15 @@ def mean_current(mechanism: Mechanism, channels: int | None) -> np.ndarray:
             if ion.quantity == "inside" and "ca" in name and not ion.written:
                 put(name, calcium)
         if not sites.initialized:
-            sites.initialize()
-            sites.prepare(1, False)
+            phases.initialize(sites)
+            currents = Playlist(phases.current_calls(sites, Now(t), dt, conductance=False))
+            advance = Playlist(phases.advance_calls(sites))
         for step in range(round(duration / DT) * substeps):
-            sites.compute_currents()
+            currents.play()
             if step % substeps == 0:
                 trace.append(sites.data[rows, :SITES])
-            sites.advance()
-            sites.times[0] += DT / substeps
+            advance.play()
+            t += dt
     return np.mean(trace, axis=2)
 
 

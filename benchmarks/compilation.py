@@ -26,9 +26,30 @@ FIRST_USES = {
 }
 
 
+# A ring of states. Each transition has a condition, its own constant, an effect and targets.
+RING = """
+ring = {{
+    f"leave_{{k}}": dca.Transition(
+        f"r{{k}}*(1 + s)", condition=f"x == {{k}}",
+        effect=f"x = {{(k + 1) % {0}}}", targets="s += w",
+    )
+    for k in range({0})
+}}
+rates = {{f"r{{k}}": 1/ms for k in range({0})}}
+g = dca.MarkovGroup(9, "x : integer\\ns : 1", ring, namespace=rates)
+b2.run(ms)"""
+
+
 def tables() -> Iterator[Table]:
     rows = [[name, *cold_and_warm_seconds(*script)] for name, script in FIRST_USES.items()]
     yield Table("Seconds for a first tiny run", ["", "empty cache", "a later process"], rows)
+    times = {
+        n: cold_and_warm_seconds(BRIAN + "dca.MarkovGroup", RING.format(n))
+        for n in (5, 25, 125, 250)
+    }
+    rows = [[n, cold, cold / times[25][0], warm] for n, (cold, warm) in times.items()]
+    columns = ["transitions", "empty cache", "relative to 25", "a later process"]
+    yield Table("Seconds for the first run of a `MarkovGroup`, by size of model", columns, rows)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ import numpy as np
 import brian2_dca as dca
 from benchmarks.harness import Table, show
 from brian2_dca.brian.mechanisms.host import dimensions_of
-from brian2_dca.jit.cache import cache_directory
+from brian2_dca.jit.store import cache_directory
 from brian2_dca.nmodl.solvers.lowering import current_sign
 from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES
 from brian2_dca.nmodl.syntax.text import decode
@@ -140,7 +140,7 @@ def run_neuron(text: str, setup: dict) -> np.ndarray | str:
     cached = cache_directory() / "neuron" / f"{key}.json"
     if not cached.exists():
         command = [sys.executable, "-P", script, cached.parent]
-        cached.parent.mkdir(exist_ok=True)
+        cached.parent.mkdir(parents=True, exist_ok=True)
         try:
             done = subprocess.run(command, input=job, text=True, capture_output=True, timeout=600)
         except subprocess.TimeoutExpired:

@@ -146,11 +146,12 @@ def cost_of_generality(matrix) -> Table:
         return seconds(lambda: _written_by_hand(*start, *state, *log, 7, rates, float(DURATION)))
 
     def generated():
-        group = three_rate(matrix, 1 * ms)
-        b2.Network(group).run(0 * ms, namespace={})
-        engine = group._engine
-        engine.work = engine.work._replace(spike_i=log[0], spike_t=log[1])
-        return seconds(lambda: engine.advance(float(DURATION), 0.0))
+        group = three_rate(matrix, DURATION)
+        group._engine.reserve_spikes(len(log[0]))
+        network = b2.Network(group)
+        network.run(0 * ms, namespace={})
+        network.run(DURATION, namespace={}, profile=True)
+        return float(dict(network.profiling_info)[f"{group.name}_events"])
 
     special, loop = (min(work() for _ in range(5)) for work in (by_hand, generated))
     rows = [

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -89,3 +89,12 @@ def check_times(name: str, value: Any, start: float = 0.0) -> np.ndarray:
     if times.size and times[0] < start:
         raise ValueError(f"{name} must not start before {start}, got {times[0]}")
     return times
+
+
+def check_format(name: str, state: Mapping[str, Any], newest: int) -> None:
+    """Refuse a stored state unless its format is a version from 1 to `newest`."""
+    if state.get("format") not in range(1, newest + 1):
+        raise ValueError(
+            f"{name} is stored in format {state.get('format')!r}, but this version of brian2_dca "
+            f"reads formats up to {newest}"
+        )

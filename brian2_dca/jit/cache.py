@@ -1,129 +1,112 @@
-"""The disk cache for machine code.
+"""Keeps the machine code of Numba functions in the store.
 
 Numba's own cache notices only changes to the file that defines a function, writes beside that
-file, and can mix up entries when two processes save at once. This one keys each kernel by the
-content of its file and of every package file that it imports, lives in the user's cache folder,
-and saves under a lock.
+file, trusts what it reads and never shrinks. Here a kernel's key is the content of its file and of
+every package file that it imports, with its argument types, the versions and the processor.
 """
 
-import atexit
 import contextlib
 import functools
 import hashlib
-import inspect
-import os
+import linecache
+import math
 import pickle
 import re
-import shutil
-import tempfile
-import warnings
+import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-import platformdirs
-from filelock import FileLock
-from numba.core import caching
+from numba.core import caching, compiler, serialize, sigutils
 from numba.core.runtime import rtsys
+
+from brian2_dca.jit import store
+
+#: Compilations with less than this many seconds between them share one notice.
+NOTICE_PAUSE = 30.0
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^from brian2_dca\b([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_last_compiled = -math.inf
 
 
 @functools.cache
-def cache_directory() -> Path:
-    """Return `$BRIAN2_DCA_CACHE`, or else the user's cache folder for this package."""
-    path = Path(os.environ.get("BRIAN2_DCA_CACHE") or platformdirs.user_cache_dir("brian2_dca"))
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path).close()
-    except OSError as error:
-        warnings.warn(
-            f"cannot write to {path} ({error}), so compiled kernels will not be kept; "
-            "set BRIAN2_DCA_CACHE to a writable folder",
-            stacklevel=2,
-        )
-        path = Path(tempfile.mkdtemp(prefix="brian2_dca-"))
-        atexit.register(shutil.rmtree, path, ignore_errors=True)
-    return path.resolve()
-
-
-@functools.cache
-def _read(path: Path) -> tuple[str, tuple[Path, ...]]:
+def _read(file: str) -> tuple[str, tuple[str, ...]]:
     """Return a file's text and the package files that it imports at module level."""
-    text = path.read_text(encoding="utf-8")
+    linecache.checkcache(file)
+    text = "".join(linecache.getlines(file))
     candidates = []
     for module, names in _IMPORT.findall(text):
         base = _PACKAGE.joinpath(*module.split("."))
         for stem in [base, *(base / name for name in re.findall(r"\w+", names))]:
             candidates += [stem.with_suffix(".py"), stem / "__init__.py"]
-    return text, tuple(file for file in candidates if file.is_file())
+    return text, tuple(str(path) for path in candidates if path.is_file())
 
 
 @functools.cache
-def _fingerprint(path: Path) -> str:
+def _fingerprint(file: str) -> str:
     """Hash a file together with all package files that it depends on."""
-    texts: dict[Path, str] = {}
-    waiting = [path]
+    texts: dict[str, str] = {}
+    waiting = [file]
     while waiting:
         file = waiting.pop()
         if file not in texts:
             texts[file], imports = _read(file)
             waiting += imports
-    content = "\0".join([numba.__version__, *sorted(texts.values())])
-    return hashlib.sha256(content.encode()).hexdigest()[:20]
+    return hashlib.sha256("\0".join(sorted(texts.values())).encode()).hexdigest()
 
 
-class _Locator(caching._CacheLocator):
-    def __init__(self, function: Callable[..., Any], file: str) -> None:
-        self._py_file = file
-        self._line = function.__code__.co_firstlineno
-        self._stamp = _fingerprint(Path(file))
-
-    def get_cache_path(self) -> str:
-        return str(cache_directory() / "compiled" / self._stamp)
-
-    def get_source_stamp(self) -> str:
-        return self._stamp
-
-    def get_disambiguator(self) -> str:
-        return str(self._line)
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
-        return cls(function, file)
+def identity_of(function: Callable[..., Any]) -> str | None:
+    """Return what decides a function's code in any process, or None if its source is unknown."""
+    code = function.__code__
+    if not _read(code.co_filename)[0] or function.__closure__:
+        return None
+    place = f"{function.__module__}.{function.__qualname__}:{code.co_firstlineno}"
+    return f"{place} {_fingerprint(code.co_filename)}"
 
 
-class _Implementation(caching.CompileResultCacheImpl):
-    _locator_classes = [_Locator]
+def _note_compiling(announce: bool) -> None:
+    global _last_compiled
+    if announce and time.monotonic() - _last_compiled > NOTICE_PAUSE and sys.stderr:
+        with contextlib.suppress(OSError):  # standard error may be a file on a full disk
+            print("brian2_dca: compiling kernels for first use ...", file=sys.stderr, flush=True)
+    _last_compiled = time.monotonic()
 
 
-class _Cache(caching.FunctionCache):
-    _impl_class = _Implementation
+class _Cache(caching.NullCache):
+    def __init__(self, identity: str) -> None:
+        self.identity = identity
+
+    def _key(self, signature: Any, codegen: Any) -> str:
+        versions = sys.version, numba.__version__, llvmlite.__version__
+        settings = int(numba.config.OPT), numba.config.BOUNDSCHECK
+        return repr((self.identity, str(signature), versions, settings, codegen.magic_tuple()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole compiler, which slows the start and each later garbage
         # collection. Machine code needs only the runtime.
         rtsys.initialize(context)
-        try:
-            return self._load_overload(signature, context)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            # A damaged entry is forgotten and compiled again.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        if content := store.read(self._key(signature, context.codegen())):
+            try:
+                arguments, parts = pickle.loads(content)
+            except (ImportError, AttributeError):
+                arguments = None  # made for a type that has the same name, in another program
+            if arguments == tuple(sigutils.normalize_signature(signature)[0]):
+                return compiler.CompileResult._rebuild(context, *parts)
+        _note_compiling(announce=True)
+        return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            os.makedirs(self.cache_path, exist_ok=True)
-            with FileLock(Path(self.cache_path) / "lock"):
-                super().save_overload(signature, result)
-        except OSError as error:
-            warnings.warn(f"could not keep a compiled kernel: {error}", stacklevel=2)
+        _note_compiling(announce=False)
+        if not result.library.has_dynamic_globals:  # addresses hold in this process only
+            content = serialize.dumps((tuple(result.signature.args), result._reduce()))
+            store.write(self._key(signature, result.codegen), content)
 
 
-def attach_cache(dispatcher: Any) -> None:
-    """Make a Numba dispatcher keep its machine code in this cache, if its source is a file."""
-    if os.path.isfile(inspect.getfile(dispatcher.py_func)):
-        dispatcher._cache = _Cache(dispatcher.py_func)
+def attach_cache(dispatcher: Any, identity: str | None) -> None:
+    """Make a Numba dispatcher keep its machine code under this identity, if it has one."""
+    if identity is not None:
+        dispatcher._cache = _Cache(identity)

@@ -12,20 +12,21 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from brian2_dca.jit.cache import attach_cache
+from brian2_dca.jit.cache import attach_cache, identity_of
+from brian2_dca.jit.helpers import HelperCompiler
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, "forceinline": False}
 
 #: The options of `inline`, for `numba.extending.overload(jit_options=...)`.
-INLINE_OPTIONS = {**_OPTIONS, "forceinline": True}
+INLINE_OPTIONS = {**_OPTIONS, "forceinline": True, "pipeline_class": HelperCompiler}
 
 
 def kernel(function: Any = None, *, allocates: bool = False, **options: Any) -> Any:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    """Compile a function for Python or a list of calls. It runs without the GIL, and is cached."""
     if function is None:
         return functools.partial(kernel, allocates=allocates, **options)
     dispatcher = numba.njit(**{**_OPTIONS, "nogil": True, "_nrt": allocates, **options})(function)
-    attach_cache(dispatcher)
+    attach_cache(dispatcher, identity_of(function))
     return dispatcher
 
 
@@ -36,7 +37,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def outline(function: Callable[..., Any]) -> Any:
     """Mark a large or rarely taken helper, which the compiler may keep out of the hot loop."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(**INLINE_OPTIONS | {"forceinline": False})(function)
 
 
 def bind(function: Any, *arguments: Any) -> Callable[..., Any]:

@@ -1,50 +1,59 @@
 """The stored form of an engine: plain arrays and numbers, under a format version."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from brian2_dca.checks import check_format
 from brian2_dca.markov.engine import Engine
-from brian2_dca.markov.loop import SPIKES
-from brian2_dca.markov.spike_grid import SpikeGrid
+from brian2_dca.markov.inbox import ALL
+from brian2_dca.markov.loop import HELD, REACHED, SPIKES
+from brian2_dca.markov.spike_grid import LATE, LATEST
 from brian2_dca.sampling.algorithm import require, stored
 from brian2_dca.sampling.methods import flatten_sampler, rebuild_sampler
 
-FORMAT = 1
+FORMAT = 2
 
 
-def check_format(name: str, state: dict[str, Any]) -> None:
-    if state.get("format") != FORMAT:
-        raise ValueError(
-            f"{name} is stored in format {state.get('format')!r}, but this version of brian2_dca "
-            f"reads format {FORMAT}"
-        )
+def _migrated(state: dict[str, Any]) -> dict[str, Any]:
+    if state["format"] == 1:
+        space, _ = state["variables"]["_spikespace"]
+        added = {"touched": np.zeros(0), "latest": int(space[-1]), "shown_until": math.inf}
+        return state | added
+    return state
 
 
-def capture(engine: Engine, grid: SpikeGrid) -> dict[str, Any]:
-    work = engine.work
-    unpublished = slice(engine.published, work.status.item(SPIKES))
+def capture(engine: Engine) -> dict[str, Any]:
+    work, grid = engine.work, engine.grid
+    spikes = work.status[SPIKES]  # more than 0 only after an error or an interrupt
+    late = np.sort(grid.late[: grid.state[LATE]]).astype(np.int32)
     return {
         "format": FORMAT,
         "transitions": list(engine.transitions),
         "time": engine.time,
+        "shown_until": engine.shown_until,
         "sampler": flatten_sampler(engine.sampler),
         "stream": work.stream.copy(),
         "times": work.times.copy(),
         "events": work.events.copy(),
-        "spike_i": work.spike_i[unpublished].copy(),
-        "spike_t": work.spike_t[unpublished].copy(),
+        "spike_i": work.spike_i.array[:spikes].copy(),
+        "spike_t": work.spike_t.array[:spikes].copy(),
         "carries": {name: carry.copy() for name, carry in engine.carries.items()},
-        "late": grid.late.copy(),
-        "owed": grid.owed.copy(),
+        "touched": engine.touched.copy(),
+        "latest": grid.state.item(LATEST),
+        "late": late,
+        "owed": grid.owed[late],
     }
 
 
-def restore(
-    engine: Engine, grid: SpikeGrid, state: dict[str, Any], variable_sizes: dict[str, int]
-) -> None:
-    """Adopt a captured state. If it does not fit, raise ValueError and change nothing."""
-    check_format(engine.name, state)
+def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int]) -> None:
+    """Adopt a captured state. If it does not fit, raise ValueError and change nothing.
+
+    Arrays stay where they are, so that a run that is under way can go on.
+    """
+    check_format(engine.name, state, FORMAT)
+    state = _migrated(state)
     method = str(state["sampler"]["method"])
     for what, theirs, ours in [
         ("transitions", state["transitions"], list(engine.transitions)),
@@ -57,28 +66,36 @@ def restore(
     ]:
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")
-    sampler = rebuild_sampler(state["sampler"], items=engine.size)
-    arrays = {
-        name: stored(state, name, array.dtype, array.shape).copy()
-        for name, array in engine.work._asdict().items()
-        if name in ("stream", "times", "events")
-    }
-    carries = {
-        name: stored(state["carries"], name, np.float64, (engine.size, 3)).copy()
-        for name in state["carries"]
-    }
+    work, grid, size = engine.work, engine.grid, engine.size
+    sampler = rebuild_sampler(state["sampler"], items=size)
+    arrays = [
+        (array, stored(state, name, array.dtype, array.shape))
+        for name, array in [("stream", work.stream), ("times", work.times), ("events", work.events)]
+    ]
+    carries = {x: stored(state["carries"], x, np.float64, (size, 3)) for x in state["carries"]}
+    touched = stored(state, "touched", np.float64, None)
     spike_i, late = stored(state, "spike_i", np.int32, None), stored(state, "late", np.int32, None)
     spike_t = stored(state, "spike_t", np.float64, spike_i.shape)
     owed = stored(state, "owed", np.int64, late.shape)
     neurons = np.concatenate([spike_i, late])
-    require(((neurons >= 0) & (neurons < engine.size)).all(), "a spike's neuron is out of range")
+    require(((neurons >= 0) & (neurons < size)).all(), "a spike's neuron is out of range")
+    require(len(np.unique(late)) == len(late) and (owed > 0).all(), "late spikes do not add up")
+    require(len(touched) in (0, size), "'touched' has the wrong form")
 
-    engine.work = engine.work._replace(
-        **arrays,
-        status=np.array([len(spike_i), 0], dtype=np.int64),
-        spike_i=np.concatenate([spike_i, engine.work.spike_i[:1]]),
-        spike_t=np.concatenate([spike_t, engine.work.spike_t[:1]]),
-    )
-    engine.time, engine.method, engine.sampler = state["time"], method, sampler
-    engine.carries, engine.published = carries, 0
-    grid.late, grid.owed = late.copy(), owed.copy()
+    for array, values in arrays:
+        array[:] = values
+    work.spike_i.assign(spike_i)
+    work.spike_t.assign(spike_t)
+    work.status[SPIKES] = len(spike_i)
+    work.span[REACHED], work.span[HELD] = state["time"], -math.inf
+    engine.shown_until = state["shown_until"]
+    engine.replace_sampler(method, sampler)
+    engine.inbox.state[ALL] = 1
+    for name in engine.carries.keys() | carries.keys():
+        engine.carries.setdefault(name, np.zeros((size, 3)))[:] = carries.get(name, 0.0)
+    if len(touched) > len(engine.touched):
+        engine.touched = np.zeros(size)
+    engine.touched[:] = touched if len(touched) else 0.0
+    grid.owed[grid.late[: grid.state[LATE]]] = 0
+    grid.late[: len(late)], grid.owed[late] = late, owed
+    grid.state[LATE], grid.state[LATEST] = len(late), state["latest"]

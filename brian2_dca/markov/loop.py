@@ -24,13 +24,18 @@ from brian2_dca.sampling.interface import (
 )
 
 #: Why the loop returned.
-DONE, BUSY, BAD_RATE, NO_CLASS_LEFT = range(4)
+DONE, BUSY, BAD_RATE, NO_CLASS_LEFT, OUT_OF_DATE = range(5)
 
 #: The entries of `Work.times`.
 LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
 
-#: The entries of `Work.status`.
-SPIKES, CULPRIT = range(2)
+#: The entries of `Work.span`: the time up to which all events have been run, the time that rates
+#: see, and where the loop is to stop.
+REACHED, HELD, UNTIL = range(3)
+
+#: The entries of `Work.status`: the lengths of the spike log and of `Work.changed`, the neuron
+#: with a bad rate, and whether the sampler has been replaced since the call was made.
+SPIKES, CHANGED, CULPRIT, REPLACED = range(4)
 
 #: The loop returns after this many events and rate updates, so that Python can see Ctrl-C.
 BATCH = 2**20
@@ -42,11 +47,13 @@ FITS_IN_CACHE = 2**15
 class Work(NamedTuple):
     stream: np.ndarray
     times: np.ndarray
+    span: np.ndarray
     status: np.ndarray
     events: np.ndarray  # per transition: how often it has happened
     changed: np.ndarray  # the neurons whose rates may be out of date
-    spike_i: np.ndarray
-    spike_t: np.ndarray
+    rates: np.ndarray  # per transition: room for one neuron's rates
+    spike_i: Any  # vectors in compiled code, `Buffer`s in Python
+    spike_t: Any
 
 
 @inline
@@ -82,18 +89,17 @@ def run_events(
     graph: Graph,
     work: Work,
     sampler: Sampler,
-    changed: int,
-    now: float,
-    held: float,
-    until: float,
 ) -> int:
-    """Update the first `changed` neurons of `work.changed` at `now`, then run up to `until`.
+    """Update the rates of the neurons in `work.changed`, then run the events of `work.span`.
 
     The time of the next event is drawn once and kept, and is drawn again only if a rate changes
     (or if it is NaN). So where the loop is stopped makes no difference to the trajectory.
     """
-    times, stream = work.times, work.stream
-    high, low = max(now, times[LAST_EVENT]), 0.0  # a step that was cut short has moved on
+    if work.status[REPLACED]:
+        return OUT_OF_DATE
+    times, stream, held, until = work.times, work.stream, work.span[HELD], work.span[UNTIL]
+    changed, work.status[CHANGED] = work.status[CHANGED], 0
+    high, low = max(work.span[REACHED], times[LAST_EVENT]), 0.0  # an error may stop it midway
     redraw = math.isnan(times[NEXT_HIGH])
     budget, upcoming = BATCH, unsigned(0)
     synapse = last = 0
@@ -126,6 +132,7 @@ def run_events(
             high, low = times[NEXT_HIGH], times[NEXT_LOW]
 
         if not high < until:
+            work.span[REACHED] = max(work.span[REACHED], until)
             return DONE
         spikes = unsigned(work.status[SPIKES])
         budget -= 1 + changed

@@ -1,7 +1,20 @@
 """A Markov model: as the user states it, and as the printer needs it."""
 
+from collections import Counter
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
+
+from brian2_dca.markov.expressions import (
+    Expression,
+    LookUp,
+    State,
+    Temporary,
+    Time,
+    follows_time,
+    states_in,
+    walk,
+)
 
 
 @dataclass(frozen=True)
@@ -38,18 +51,10 @@ class Transition:
             raise TypeError(f"spike must be True or False, got {self.spike!r}")
 
 
-# Below, an expression is checked Python source in which every name has a prefix:
-#   own_x, post_x   variable x of the neuron or of its target (own_i and post_i are their indices)
-#   tmp_x           a temporary
-#   m.value_x       a number that is the same for all neurons
-#   m.table_x       a timed array, as (values, time step)
-# `t` is the event's time, `held` the time at which rates are evaluated, and `w` the weight.
-
-
 @dataclass(frozen=True)
 class Statement:
-    target: str
-    expression: str
+    target: State | Temporary
+    expression: Expression
     #: Whether the expression is added to the target rather than assigned to it.
     adds: bool
 
@@ -58,8 +63,8 @@ class Statement:
 class Rule:
     """A checked transition."""
 
-    rate: str
-    condition: str
+    rate: Expression
+    condition: Expression
     effect: tuple[Statement, ...]
     targets: tuple[Statement, ...]
     spike: bool
@@ -70,22 +75,51 @@ class Model:
     rules: tuple[Rule, ...]
     #: The name of the NumPy type of each per-neuron variable in use.
     variables: tuple[tuple[str, str], ...]
-    #: The per-neuron variables that nothing changes during a run.
+    #: The per-neuron variables that no event changes.
     constants: tuple[str, ...]
     values: tuple[str, ...]
     tables: tuple[str, ...]
 
-    @property
+    @cached_property
+    def hazards(self) -> tuple[Expression, ...]:
+        """All rates and conditions."""
+        return tuple(part for rule in self.rules for part in (rule.rate, rule.condition))
+
+    @cached_property
+    def statements(self) -> tuple[Statement, ...]:
+        return tuple(line for rule in self.rules for line in rule.effect + rule.targets)
+
+    @cached_property
     def sums(self) -> tuple[str, ...]:
         """The real variables to which connections add input that another statement removes."""
-        found = []
-        for name, dtype in self.variables:
-            adding = [
-                statement.target
-                for rule in self.rules
-                for statement in rule.effect + rule.targets
-                if statement.adds and statement.target in (f"own_{name}", f"post_{name}")
-            ]
-            if dtype.startswith("float") and len(adding) > 1 and f"post_{name}" in adding:
-                found.append(name)
-        return tuple(found)
+        adding = Counter(line.target for line in self.statements if line.adds)
+        return tuple(
+            name
+            for name, dtype in self.variables
+            if dtype.startswith("float") and adding[State(name, "post")]
+            if adding[State(name, "post")] + adding[State(name, "own")] > 1
+        )
+
+    @cached_property
+    def follows_time(self) -> bool:
+        """Whether rates can differ in every step, rather than only when a timed array moves on."""
+        return any(map(follows_time, self.hazards))
+
+    @cached_property
+    def clocked_tables(self) -> tuple[str, ...]:
+        """The timed arrays that rates or conditions read at the present time."""
+        look_ups = [node for node in walk(*self.hazards) if isinstance(node, LookUp)]
+        return tuple(sorted({node.table for node in look_ups if node.arguments[0] == Time()}))
+
+    @cached_property
+    def timers(self) -> frozenset[str]:
+        """The variables that may hold an event's time, and that rates compare with the time.
+
+        The time that rates see is held from the start of a step, so after `last = t` the age
+        `t - last` would be negative. Writing a timer therefore moves that neuron's held time on.
+        """
+        if Time() not in walk(*(line.expression for line in self.statements)):
+            return frozenset()
+        read = {state.name for state in states_in(*filter(follows_time, self.hazards))}
+        written = {line.target.name for line in self.statements if isinstance(line.target, State)}
+        return frozenset(read & written)

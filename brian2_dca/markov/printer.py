@@ -1,211 +1,298 @@
-"""Prints a model as the functions that the event loop needs."""
+"""Prints a model as the functions that the event loop needs.
+
+Names in the source have a prefix: `own_x` and `post_x` are variable x of the neuron and of its
+target, `tmp_x` is a temporary, and the record `m` holds arrays, numbers and tables.
+
+Numba's time for a function grows faster than its length. So no function covers more than
+`RULES_AT_ONCE` transitions, and a transition's code does not grow with the number of others.
+"""
 
 import functools
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 
 from brian2_dca.jit.source import load_source
+from brian2_dca.markov.expressions import (
+    Apply,
+    Expression,
+    LookUp,
+    Number,
+    Shared,
+    Side,
+    State,
+    Temporary,
+    Time,
+    Weight,
+    states_in,
+    walk,
+)
+from brian2_dca.markov.functions import OUTSIDE_ROUND_OFF
 from brian2_dca.markov.model import Model, Rule, Statement
 
-TEMPLATE = """\
+RULES_AT_ONCE = 8
+#: With more conditions to test than this, it is as quick to compute a neuron's rate again.
+MOST_TESTS = 6
+
+_AS_IN_MATH = "cos sin tan cosh sinh tanh exp log log10 expm1 log1p sqrt".split()
+FUNCTIONS = {
+    **{name: f"math.{name}" for name in _AS_IN_MATH},
+    **{name: f"np.{name}" for name in ("ceil", "floor", "sign", "arccos", "arcsin", "arctan")},
+    **{name: name for name in ("abs", "clip", "exprel", "timestep")},
+    "int": "signed",
+}
+RANDOM_FUNCTIONS = {"rand": "uniform", "randn": "normal", "poisson": "poisson"}
+# Logic has no branches, so that the processor can work on many targets at once.
+_OPERATORS = {x: x for x in "+ - * / // % ** < <= > >= == != not".split()} | {"and": "&", "or": "|"}
+
+_HEADER = """\
 import math
-from collections import namedtuple
 
 import numpy as np
 
-from brian2_dca.jit import inline, kernel
-from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
-from brian2_dca.markov.functions import accumulate, choose, clip, exprel, look_up, timestep
-from brian2_dca.markov.loop import run_events
+from brian2_dca.jit import inline, kernel, outline
+from brian2_dca.jit.intrinsics import prefetch, rarely_called, signed, unsigned
+from brian2_dca.markov.functions import (
+    accumulate, add_rates, choose, clip, exact_row, exprel, look_up, rounded_row, timestep,
+)
+from brian2_dca.markov.loop import CULPRIT, HELD, run_events
 from brian2_dca.rng.poisson import poisson
 from brian2_dca.rng.stream import normal, uniform
-
-Arguments = namedtuple("Arguments", {fields!r})
-
-
-@inline
-def transition_rates(m, own, held):
-{rates}
-
-
-@inline
-def neuron_rate(m, own, held):
-{neuron_rate}
-
-
-@inline
-def fire(m, graph, work, own, t, held):
-{fire}
-
-
-@inline
-def prefetch_neuron(m, own):
-{prefetch}
-
-
-@inline
-def may_send(m, own, held):
-{may_send}
-
-
-@kernel
-def advance(m, graph, work, sampler, changed, now, held, until):
-    return run_events(
-        neuron_rate, fire, prefetch_neuron, may_send, {inputs_change_rates},
-        m, graph, work, sampler, changed, now, held, until
-    )
-
-
-@kernel
-def rates_of(m, own, held):
-    return transition_rates(m, own, held)
 """
 
-
-def _names(side: str, expressions: Iterable[str]) -> set[str]:
-    """Return the variables of one side, "own" or "post", that occur in the expressions."""
-    return set(re.findall(rf"\b{side}_(\w+)", " ".join(expressions)))
+Lines = list[str]
+Rules = Sequence[tuple[int, Rule]]
 
 
-def _on(side: str, expression: str) -> str:
-    """Restate an expression about a neuron for the neuron on `side`."""
-    return re.sub(r"\bown_", f"{side}_", expression)
+def _number(value: float) -> str:
+    if abs(value) < 2**63:
+        return repr(value)
+    return repr(float(value)) if abs(value) < 1e308 else "math.inf"
 
 
-def _indent(lines: Iterable[str]) -> list[str]:
+def _indent(lines: Iterable[str]) -> Lines:
     return ["    " + line for line in lines]
 
 
-def _load(model: Model, side: str, expressions: Iterable[str]) -> list[str]:
-    lines = []
-    for name in sorted(_names(side, expressions)):
-        index = f"{side} & m.mask_{name}" if name in model.constants else side
-        source = f"signed({side})" if name == "i" else f"m.array_{name}[{index}]"
-        lines.append(f"{side}_{name} = {source}")
-    return lines
+class _Printer:
+    def __init__(self, model: Model, one_weight: bool) -> None:
+        self.model, self.one_weight = model, one_weight
+        self.dtypes = dict(model.variables)
+        rules = list(enumerate(model.rules))
+        self.parts = [rules[k : k + RULES_AT_ONCE] for k in range(0, len(rules), RULES_AT_ONCE)]
+        #: For each variable, the transitions whose rate or whose condition reads it.
+        self.rate_readers = self.readers(lambda rule: rule.rate)
+        self.condition_readers = self.readers(lambda rule: rule.condition)
+        self.lines = _HEADER.splitlines()
 
+    def readers(self, part: Callable[[Rule], Expression]) -> dict[str, set[int]]:
+        found: dict[str, set[int]] = {name: set() for name in ("i", *self.dtypes)}
+        for k, rule in enumerate(self.model.rules):
+            for state in states_in(part(rule)):
+                found[state.name].add(k)
+        return found
 
-def _assign(model: Model, statement: Statement) -> list[str]:
-    target, expression = statement.target, statement.expression
-    side, name = target.split("_", 1)
-    if side != "tmp" and statement.adds and name in model.sums:
-        amount = f"np.float64({expression})"
-        return [f"{target} = accumulate(m.array_{name}, m.carry_{name}, {side}, {amount})"]
-    if statement.adds:
-        expression = f"{target} + ({expression})"
-    if side == "tmp":
-        return [f"{target} = {expression}"]
-    dtype = dict(model.variables)[name]
-    value = f"({expression}) != 0" if dtype == "bool" else f"np.{dtype}({expression})"
-    return [f"{target} = {value}", f"m.array_{name}[{side}] = {target}"]
+    # Expressions. `of` is the neuron whose rate or condition it is, or None in a statement.
 
+    def show(self, node: Expression, of: Side | None = None) -> str:
+        match node:
+            case Number(value):
+                return _number(value)
+            case State(name, side):
+                return f"{of or side}_{name}"
+            case Shared(name):
+                return f"m.value_{name}"
+            case Temporary(name):
+                return f"tmp_{name}"
+            case Weight():
+                return "w"
+            case Time() if of:
+                return f"max(held, m.touched[{of}])" if self.model.timers else "held"
+            case Time():
+                return "t"
+            case LookUp():
+                return self.look_up(node, of)
+        return self.apply(node, of)
 
-def _update(model: Model, side: str, statements: tuple[Statement, ...]) -> list[str]:
-    """Run statements on one neuron, and list it in `work.changed` if its rate can have changed.
+    def look_up(self, node: LookUp, of: Side | None) -> str:
+        table, (time, *column) = f"m.table_{node.table}", node.arguments
+        when = "held" if of and time == Time() else self.show(time, of)
+        at_event = not of and any(isinstance(part, Time | Temporary) for part in walk(time))
+        row = f"{'exact_row' if at_event else 'rounded_row'}({table}, {when})"
+        return f"look_up({', '.join([table, row, *(self.show(x, of) for x in column)])})"
 
-    A rate that reads none of the written variables changes only when its condition does. The
-    test has no branch, so the processor can work on many targets at once.
-    """
-    written = _names(side, [statement.target for statement in statements])
-    before, tests = [], []
-    for k, rule in enumerate(model.rules):
-        condition = _on(side, rule.condition)
-        if written & _names("own", [rule.rate]):
-            tests.append(f"(was_{k} | ({condition}))")
-        elif written & _names("own", [rule.condition]):
-            tests.append(f"(was_{k} != ({condition}))")
-        else:
-            continue
-        before.append(f"was_{k} = {condition}")
-    reads = tests + [f"{s.expression} {s.target if s.adds else ''}" for s in statements]
-    lines = _load(model, "own", reads) + _load(model, "post", reads) + before
-    for statement in statements:
-        lines += _assign(model, statement)
-    if tests:
-        lines += [f"work.changed[unsigned(changed)] = {side}", f"changed += {' | '.join(tests)}"]
-    return lines
+    def apply(self, node: Apply, of: Side | None) -> str:
+        name, arguments = node.operation, [self.show(x, of) for x in node.arguments]
+        if name in RANDOM_FUNCTIONS:
+            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['work.stream', *arguments])})"
+        if name in FUNCTIONS:
+            return f"{FUNCTIONS[name]}({', '.join(arguments)})"
+        if len(arguments) == 1:
+            return f"({_OPERATORS[name]} {arguments[0]})"
+        if name == "**" and node.arguments[1] not in (Number(2), Number(2.0)):
+            # Integer powers would truncate 2**-1 and overflow silently.
+            arguments[0] = f"np.float64({arguments[0]})"
+        return "(" + f" {_OPERATORS[name]} ".join(arguments) + ")"
 
+    def load(self, states: Iterable[State]) -> Lines:
+        lines = []
+        for side, name in sorted({(state.side, state.name) for state in states}):
+            index = f"{side} & m.mask_{name}" if name in self.model.constants else side
+            source = f"signed({side})" if name == "i" else f"m.array_{name}[{index}]"
+            lines.append(f"{side}_{name} = {source}")
+        return lines
 
-def _apply(model: Model, k: int, rule: Rule, one_weight: bool) -> list[str]:
-    lines = [f"work.events[{k}] += 1", *_update(model, "own", rule.effect)]
-    if rule.targets:
-        lines += [
-            "w = graph.weight[0]",
-            "for synapse in range(graph.first[own], graph.first[own + 1]):",
-            "    post = graph.target[synapse]",
-            *([] if one_weight else ["    w = graph.weight[synapse]"]),
-            *_indent(_update(model, "post", rule.targets)),
+    # Statements
+
+    def assign(self, statement: Statement) -> Lines:
+        target, value = self.show(statement.target), self.show(statement.expression)
+        if isinstance(statement.target, Temporary):
+            return [f"{target} = {value}"]
+        name, side = statement.target.name, statement.target.side
+        dtype = self.dtypes[name]
+        if statement.adds and name in self.model.sums:
+            arguments = f"m.array_{name}, m.carry_{name}, {side}, np.float64({value})"
+            return [f"{target} = accumulate({arguments}, {OUTSIDE_ROUND_OFF[dtype]!r})"]
+        if statement.adds:
+            value = f"{target} + {value}"
+        value = f"({value}) != 0" if dtype == "bool" else f"np.{dtype}({value})"
+        return [f"{target} = {value}", f"m.array_{name}[{side}] = {target}"]
+
+    def update(self, side: Side, statements: Sequence[Statement]) -> Lines:
+        """Run statements on one neuron, and list it in `work.changed` if its rate can have changed.
+
+        A rate that reads none of the written variables changes only when its condition does.
+        """
+        written = {line.target.name for line in statements if isinstance(line.target, State)}
+        rates = {k for name in written for k in self.rate_readers[name]}
+        affected = rates.union(*(self.condition_readers[name] for name in written))
+        timers = written & self.model.timers
+        tested = [] if timers or len(affected) > MOST_TESTS else sorted(affected)
+        conditions = {k: self.model.rules[k].condition for k in tested}
+
+        read = {State(state.name, side) for state in states_in(*conditions.values())}
+        read |= states_in(*(x.expression for x in statements))
+        read |= states_in(*(x.target for x in statements if x.adds))
+        lines = self.load(read)
+        lines += [f"was_{k} = {self.show(node, side)}" for k, node in conditions.items()]
+        for statement in statements:
+            lines += self.assign(statement)
+        if timers:
+            # Single precision may round the stored time up.
+            single = any(self.dtypes[name] == "float32" for name in timers)
+            lines.append(f"m.touched[{side}] = {'max(t, np.float32(t))' if single else 't'}")
+        if affected:
+            tests = [
+                f"(was_{k} {'|' if k in rates else '!='} {self.show(node, side)})"
+                for k, node in conditions.items()
+            ]
+            lines.append(f"work.changed[unsigned(changed)] = {side}")
+            lines.append(f"changed += {' | '.join(tests) or 1}")
+        return lines
+
+    # The bodies of functions, for some of the transitions
+
+    def rates(self, rules: Rules) -> Lines:
+        lines = self.load(states_in(*(x for _, rule in rules for x in (rule.rate, rule.condition))))
+        for k, rule in rules:
+            rate, condition = self.show(rule.rate, "own"), self.show(rule.condition, "own")
+            lines.append(f"rate_{k} = np.float64({rate}) if {condition} else 0.0")
+        return [*lines, f"return ({''.join(f'rate_{k}, ' for k, _ in rules)})"]
+
+    def count_open(self, rules: Rules) -> Lines:
+        """Count the transitions whose condition holds, and add up their places."""
+        lines = self.load(states_in(*(rule.condition for _, rule in rules)))
+        lines += [f"open_{k} = signed({self.show(rule.condition, 'own')})" for k, rule in rules]
+        lines.append(f"count += {' + '.join(f'open_{k}' for k, _ in rules)}")
+        return [*lines, f"chosen += {' + '.join(f'{k} * open_{k}' for k, _ in rules)}"]
+
+    def happen(self, rules: Rules) -> Lines:
+        lines = ["changed = 0"]
+        for k, rule in rules:
+            body = self.update("own", rule.effect)
+            if rule.targets:
+                body += [
+                    "w = graph.weight[0]",
+                    "for synapse in range(graph.first[own], graph.first[own + 1]):",
+                    "    post = graph.target[synapse]",
+                    *([] if self.one_weight else ["    w = graph.weight[synapse]"]),
+                    *_indent(self.update("post", rule.targets)),
+                ]
+            body = [f"work.events[{k}] += 1", *body, f"return changed, {rule.spike}"]
+            lines += [f"if chosen == {k}:", *_indent(body)]
+        # Reached only if no rate is positive after all: the sampler's is stale.
+        return [*lines, "work.changed[0] = own", "return 1, False"]
+
+    # Whole functions
+
+    def define(self, decorator: str, head: str, body: Lines) -> str:
+        if decorator == "outline":
+            body = ["rarely_called()", *body]
+        self.lines += ["", "", f"@{decorator}", f"def {head}:", *_indent(body)]
+        return head
+
+    def list_rates(self, calls: Lines) -> Lines:
+        return [
+            f"{''.join(f'work.rates[{k}], ' for k, _ in rules)}= {call}"
+            for rules, call in zip(self.parts, calls, strict=True)
         ]
-    return [*lines, f"return changed, {bool(rule.spike)}"]
+
+    def fire(self, rates: Lines) -> Lines:
+        """Choose one of the neuron's transitions and make it happen."""
+        if len(self.parts) == 1:
+            count, happen = self.count_open(self.parts[0]), self.happen(self.parts[0])
+        else:
+            count, happen = [], []
+            for n, rules in enumerate(self.parts):
+                body = [*self.count_open(rules), "return count, chosen"]
+                call = self.define("outline", f"count_open_{n}(m, own, held, count, chosen)", body)
+                count.append(f"count, chosen = {call}")
+                head = f"happen_{n}(m, graph, work, own, t, held, chosen)"
+                happen.append(f"if chosen <= {rules[-1][0]}:")
+                happen.append(f"    return {self.define('outline', head, self.happen(rules))}")
+            happen.append("return 0, False")
+        draw = [*self.list_rates(rates), "chosen = choose(work.rates, work.stream)"]
+        return ["count = chosen = signed(0)", *count, "if count != 1:", *_indent(draw), *happen]
+
+    def prefetch(self) -> Lines:
+        model = self.model
+        changing = [name for name in self.dtypes if name not in model.constants]
+        lines = [f"prefetch(m.array_{name}, own)" for name in changing]
+        lines += [f"prefetch(m.carry_{name}, 3 * own + {k})" for name in model.sums for k in (0, 2)]
+        return [*lines, "return"]
+
+    def may_send(self) -> Lines:
+        conditions = [rule.condition for rule in self.model.rules if rule.targets]
+        if len(conditions) > MOST_TESTS:
+            return ["return True"]
+        test = " | ".join(self.show(condition, "own") for condition in conditions)
+        return [*self.load(states_in(*conditions)), f"return {test or False}"]
+
+    def source(self) -> str:
+        decorator = "inline" if len(self.parts) == 1 else "outline"
+        rates = [
+            self.define(decorator, f"rates_{n}(m, own, held)", self.rates(rules))
+            for n, rules in enumerate(self.parts)
+        ]
+        total = ["total = 0.0", *(f"total = add_rates(total, {x})" for x in rates), "return total"]
+        self.define("inline", "neuron_rate(m, own, held)", total)
+        self.define("inline", "fire(m, graph, work, own, t, held)", self.fire(rates))
+        self.define("inline", "prefetch_neuron(m, own)", self.prefetch())
+        self.define("inline", "may_send(m, own, held)", self.may_send())
+        targets = states_in(*(line.target for rule in self.model.rules for line in rule.targets))
+        inputs_change_rates = any(self.rate_readers[state.name] for state in targets)
+        parts = f"neuron_rate, fire, prefetch_neuron, may_send, {inputs_change_rates}"
+        body = [f"return run_events({parts}, m, graph, work, sampler)"]
+        self.define("kernel", "advance(m, graph, work, sampler)", body)
+        body = ["own, held = np.uint32(work.status[CULPRIT]), work.span[HELD]"]
+        self.define("kernel", "list_culprit(m, work)", [*body, *self.list_rates(rates), "return 0"])
+        return "\n".join(self.lines) + "\n"
 
 
-def _fire(model: Model, one_weight: bool) -> list[str]:
-    rules = list(enumerate(model.rules))
-    lines = ["stream = work.stream", "changed = 0"]
-    lines += _load(model, "own", [rule.condition for rule in model.rules])
-    lines += [f"open_{k} = signed({rule.condition})" for k, rule in rules]
-    lines += [
-        f"if {' + '.join(f'open_{k}' for k, _ in rules)} == 1:",
-        f"    chosen = {' + '.join(f'{k} * open_{k}' for k, _ in rules)}",
-        "else:",
-        "    chosen = choose(transition_rates(m, own, held), stream)",
-    ]
-    for k, rule in rules:
-        lines += [f"if chosen == {k}:", *_indent(_apply(model, k, rule, one_weight))]
-    # Reached only if a variable was overwritten unnoticed, leaving a stale rate.
-    return [*lines, "work.changed[0] = own", "return 1, False"]
-
-
-def _rates(model: Model) -> list[str]:
-    lines = _load(model, "own", [rule.rate + " " + rule.condition for rule in model.rules])
-    for k, rule in enumerate(model.rules):
-        lines.append(f"rate_{k} = np.float64({rule.rate}) if {rule.condition} else 0.0")
-    return [*lines, f"return ({''.join(f'rate_{k}, ' for k in range(len(model.rules)))})"]
-
-
-def _neuron_rate(model: Model) -> list[str]:
-    rates = [f"rates[{k}]" for k in range(len(model.rules))]
-    lines = ["rates = transition_rates(m, own, held)"]
-    valid = " & ".join(f"({rate} >= 0.0)" for rate in rates)
-    return [*lines, f"return 0.0 + {' + '.join(rates)} if {valid} else math.nan"]
-
-
-def _prefetch(model: Model) -> list[str]:
-    changing = [name for name, _ in model.variables if name not in model.constants]
-    lines = [f"prefetch(m.array_{name}, own)" for name in changing]
-    lines += [f"prefetch(m.carry_{name}, 3 * own + {k})" for name in model.sums for k in (0, 2)]
-    return [*lines, "return"]
-
-
-def _may_send(model: Model) -> list[str]:
-    conditions = [rule.condition for rule in model.rules if rule.targets]
-    return [*_load(model, "own", conditions), f"return {' | '.join(conditions) or False}"]
-
-
-def _inputs_change_rates(model: Model) -> bool:
-    written = _names("post", [line.target for rule in model.rules for line in rule.targets])
-    return bool(written & _names("own", [rule.rate for rule in model.rules]))
+def print_model(model: Model, one_weight: bool) -> str:
+    return _Printer(model, one_weight).source()
 
 
 @functools.lru_cache(maxsize=256)
 def load_model(model: Model, one_weight: bool) -> ModuleType:
     """Return the module of a model's kernels. Numbers are arguments, so they share one module."""
-    fields = [f"array_{name}" for name, _ in model.variables]
-    for prefix, names in [
-        ("mask", model.constants),
-        ("carry", model.sums),
-        ("value", model.values),
-        ("table", model.tables),
-    ]:
-        fields += [f"{prefix}_{name}" for name in names]
-    source = TEMPLATE.format(
-        fields=fields,
-        rates="\n".join(_indent(_rates(model))),
-        neuron_rate="\n".join(_indent(_neuron_rate(model))),
-        prefetch="\n".join(_indent(_prefetch(model))),
-        may_send="\n".join(_indent(_may_send(model))),
-        inputs_change_rates=_inputs_change_rates(model),
-        fire="\n".join(_indent(_fire(model, one_weight))),
-    )
-    return load_source(source, "markov")
+    return load_source(print_model(model, one_weight), "markov")

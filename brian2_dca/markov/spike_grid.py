@@ -1,69 +1,87 @@
-"""Puts exact spikes on a time grid that holds at most one spike per neuron and step."""
+"""Where a step's exact spikes go: onto a grid of one spike a neuron and step, and into logs."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from brian2_dca.jit import bind, inline, kernel
-from brian2_dca.jit.intrinsics import unsigned
+from brian2_dca.jit import kernel
+from brian2_dca.markov.loop import SPIKES
+from brian2_dca.markov.sorting import sort_neurons, sorting_space
 
-DIGIT_BITS = 6
+#: The entries of `Grid.state`: how many neurons are late, how many spiked in the latest step, and
+#: whether a late spike has been reported.
+LATE, LATEST, REPORTED = range(3)
 
 
-@inline
-def _sort_by_digit(source: np.ndarray, sorted_: np.ndarray, places: np.ndarray, shift: int) -> None:
-    places[:] = 0
-    for neuron in source:
-        places[unsigned((neuron >> shift) & (2**DIGIT_BITS - 1))] += 1
-    before = 0
-    for digit in range(2**DIGIT_BITS):
-        places[digit], before = before, before + places[digit]
-    for neuron in source:
-        digit = (neuron >> shift) & (2**DIGIT_BITS - 1)
-        sorted_[places[unsigned(digit)]] = neuron
-        places[unsigned(digit)] += 1
+class Grid(NamedTuple):
+    state: np.ndarray
+    late: np.ndarray  # the neurons that still owe spikes to later steps
+    owed: np.ndarray  # per neuron: how many
+    sorting: np.ndarray
+
+
+def new_grid(size: int) -> Grid:
+    late, owed = np.zeros(size, dtype=np.uint32), np.zeros(size, dtype=np.int64)
+    return Grid(np.zeros(3, dtype=np.int64), late, owed, sorting_space(size))
 
 
 @kernel
-def _list_in_order(
-    log: np.ndarray, start: int, stop: int, space: np.ndarray, spare: np.ndarray, places: np.ndarray
-) -> bool:
-    """Radix-sort part of `log` into `space`. Return False if a neuron occurs twice."""
-    count, size = stop - start, len(space) - 1
-    if count > size:
-        return False
-    space[size] = count
-    listed, other = space[:count], spare[:count]
+def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, now: bool) -> int:
+    """Empty the log. If `now`, fill `space`: the neurons in order, and at its end their number.
+
+    Returns 1, with its work done, the first time that a neuron's spike has to wait for that reason.
+    """
+    spikes, status[SPIKES] = status[SPIKES], 0
+    late, count = grid.late, grid.state[LATE]
+    # Most steps have no repeats, and need not touch `owed`, which is rarely in the cache.
+    plain = now and count == 0 and spikes <= len(late)
+    if plain:
+        for k in range(spikes):
+            late[k] = log[k]
+        sort_neurons(late, spikes, grid.sorting)
+        for k in range(spikes):
+            space[k] = late[k]
+            plain &= k == 0 or late[k] != late[k - 1]
+    if plain:
+        space[-1] = grid.state[LATEST] = spikes
+        return 0
+
+    for k in range(spikes):
+        if grid.owed[log[k]] == 0:
+            late[count] = log[k]
+            count += 1
+        grid.owed[log[k]] += 1
+    grid.state[LATE] = count
+    if not now:
+        return 0
+    sort_neurons(late, count, grid.sorting)
+    space[-1] = grid.state[LATEST] = count
+    left = 0
     for k in range(count):
-        listed[k] = log[start + k]
-    shift = 0
-    while count > 1 and size >> shift:
-        _sort_by_digit(listed, other, places, shift)
-        _sort_by_digit(other, listed, places, shift + DIGIT_BITS)
-        shift += 2 * DIGIT_BITS
-    distinct = True
-    for k in range(1, count):
-        distinct &= listed[k] != listed[k - 1]
-    return distinct
+        space[k] = late[left] = neuron = late[k]
+        grid.owed[neuron] -= 1
+        left += grid.owed[neuron] > 0
+    grid.state[LATE] = left
+    return 1 if left and not grid.state[REPORTED] else 0
 
 
-class SpikeGrid:
-    """Fills `space` each step: the spiking neurons in order, and in its last entry their number."""
-
-    def __init__(self, space: np.ndarray) -> None:
-        self.space = space
-        #: The neurons that still owe spikes to later steps, and how many each owes.
-        self.late = np.zeros(0, dtype=np.int32)
-        self.owed = np.zeros(0, dtype=np.int64)
-        self._arrays = space, np.empty_like(space), np.zeros(2**DIGIT_BITS, dtype=np.uint32)
-        self._list_in_order = bind(_list_in_order, space, 0, 0, *self._arrays)
-
-    def publish(self, log: np.ndarray, start: int, stop: int) -> bool:
-        """Write one step's spikes, `log[start:stop]`. Return whether any had to be put off."""
-        if not len(self.late) and self._list_in_order(log, start, stop, *self._arrays):
-            return False
-        due, position = np.unique(np.concatenate([self.late, log[start:stop]]), return_inverse=True)
-        owed = np.bincount(position[len(self.late) :], minlength=len(due)) - 1
-        owed[position[: len(self.late)]] += self.owed
-        self.space[: len(due)] = due
-        self.space[-1] = len(due)
-        self.late, self.owed = due[owed > 0], owed[owed > 0]
-        return len(self.late) > 0
+@kernel
+def record(
+    log_i: np.ndarray,
+    log_t: np.ndarray,
+    spikes: int,
+    first: int,
+    stop: int,
+    kept_i: np.ndarray,
+    kept_t: np.ndarray,
+    used: np.ndarray,
+) -> int:
+    """Append the spikes of the neurons from `first` to `stop`, or return the room that it takes."""
+    count = used[0]
+    if count + spikes > len(kept_i):
+        return count + spikes
+    for k in range(spikes):
+        kept_i[count], kept_t[count] = log_i[k] - first, log_t[k]
+        count += (first <= log_i[k]) & (log_i[k] < stop)
+    used[0] = count
+    return 0

@@ -110,7 +110,7 @@ def fill_normals(
                 all_normals(first, end, (out[k], out[k + 1]))
 
 
-@kernel
+@inline
 def correlate(normals: np.ndarray, lower: np.ndarray, start: int, stop: int) -> None:
     """Multiply each site's vector of normals by a lower triangular matrix, in place."""
     for row in range(normals.shape[0] - 1, -1, -1):

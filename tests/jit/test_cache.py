@@ -30,9 +30,9 @@ def start(tmp_path):
     shutil.copytree(Path(brian2_dca.__file__).parent, tmp_path / "brian2_dca")
     (tmp_path / "brian2_dca/probe.py").write_text(HELPER.format(2))
 
-    def start(argument, cache=tmp_path / "cache"):
+    def start(argument, cache=tmp_path / "cache", first=""):
         environment = os.environ | {"BRIAN2_DCA_CACHE": str(cache)}
-        command = [sys.executable, "-B", "-c", SCRIPT, argument]
+        command = [sys.executable, "-B", "-c", first + SCRIPT, argument]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
 
@@ -54,11 +54,27 @@ def test_processes_share_kernels_until_a_dependency_changes(start, tmp_path):
     assert printed(start("3")) == "15 0"
 
 
-def test_truncated_entries_are_compiled_again(start, tmp_path):
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: data[:40], lambda data: data[:300] + bytes(900) + data[1200:]],
+    ids=["cut short", "a stretch of zeros"],
+)
+def test_damaged_entries_are_compiled_again(start, tmp_path, damage):
     assert printed(start("3")) == "6 0"
     for file in (tmp_path / "cache").rglob("*.*"):
-        file.write_bytes(file.read_bytes()[:40])
+        file.write_bytes(damage(file.read_bytes()))
     assert [printed(start("3")) for _ in range(2)] == ["6 0", "6 1"]
+
+
+def test_only_a_process_that_compiles_says_so(start):
+    assert [start("3").communicate()[1].count("compiling") for _ in range(2)] == [1, 0]
+
+
+def test_a_full_disk_costs_only_a_warning(start, tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    output, errors = start("3", first=full).communicate()
+    assert output.strip() == "6 0" and "BRIAN2_DCA_CACHE" in errors
+    assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
 
 
 def test_an_unusable_cache_folder_costs_only_a_warning(start, tmp_path):

@@ -179,9 +179,10 @@ def test_processes_can_compile_one_file_at_once(tmp_path):
     code = """if True:
         import numpy as np
         from brian2_dca.nmodl import load_mechanism
+        from brian2_dca.nmodl.engine.phases import initialize
         from brian2_dca.nmodl.engine.sites import Sites
         sites = Sites(load_mechanism("geometric_brownian"), np.zeros((2, 1)))
-        sites.initialize()
+        initialize(sites)
         print(sites.values("S")[0])
     """
     environment = os.environ | {"BRIAN2_DCA_CACHE": str(tmp_path)}

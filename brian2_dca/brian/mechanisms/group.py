@@ -6,33 +6,28 @@ import hashlib
 import os
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-from brian2 import BrianObject, Group, NetworkOperation, Quantity, Subgroup, get_device
-from brian2.core.variables import Variables
-from brian2.groups.neurongroup import to_start_stop
+from brian2 import BrianObject, Group, Quantity
 
 from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
 from brian2_dca.brian.mechanisms.inputs import Inputs, public_names
-from brian2_dca.brian.mechanisms.runner import (
-    Runner,
-    first_repeat,
-    objects_being_prepared,
-    plan_sums,
-)
-from brian2_dca.brian.step.internals import (
-    record_creation_line,
-    require_runtime_device,
-    restoring_random_state,
-)
-from brian2_dca.checks import check_integer, check_threads
+from brian2_dca.brian.mechanisms.member import Member, first_repeat
+from brian2_dca.brian.mechanisms.planner import HasMember, HostPlanner
+from brian2_dca.brian.step.objects import KernelGroup, active_of
+from brian2_dca.brian.step.running import is_running, run_being_prepared
+from brian2_dca.brian.step.runtime import require_runtime_device
+from brian2_dca.brian.step.seeds import Seed
+from brian2_dca.brian.step.variables import OwnVariable
+from brian2_dca.checks import check_format, check_integer, check_threads
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
+from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.standard import check_correlation
-from brian2_dca.rng.located import MECHANISM_ID, SEED
-from brian2_dca.rng.seeds import resolve_seed
+from brian2_dca.rng.located import MECHANISM_ID
 
 __all__ = ["MechanismGroup"]
 
@@ -43,6 +38,12 @@ _ATTRIBUTES = {
 }
 
 
+def _follow_in_a_run(channels: Any, sites: Sites) -> None:
+    """Between runs, states may be set one after another, so the next run looks at them."""
+    if is_running():
+        channels.follow(sites)
+
+
 def _ranks(cells: np.ndarray) -> np.ndarray:
     """How many earlier sites have the same cell."""
     order = np.argsort(cells, kind="stable")
@@ -51,7 +52,7 @@ def _ranks(cells: np.ndarray) -> np.ndarray:
     return ranks
 
 
-class MechanismGroup(Group):
+class MechanismGroup(KernelGroup, HasMember):
     """Sites of one NMODL mechanism, on the neurons or compartments of a host group.
 
     States, parameters and assigned variables are attributes, in the units that the file declares.
@@ -87,7 +88,8 @@ class MechanismGroup(Group):
     correlation : array, optional
         The correlation matrix of the WHITE_NOISE sources, in the order of their declaration.
     seed : int, optional
-        By default it is drawn from NumPy's global stream, which `brian2.seed` controls.
+        By default it is drawn from NumPy's global stream, which `brian2.seed` controls, when the
+        first run starts.
     cell_ids, site_ids : sequence of int, optional
         Each site's place in the noise fingerprint. By default, the index in the host's parent
         group and the site's rank on its cell.
@@ -101,8 +103,6 @@ class MechanismGroup(Group):
         The priority among the objects in the same slots of the schedule.
     name : str, optional
     """
-
-    add_to_magic_network = True
 
     def __init__(
         self,
@@ -131,7 +131,7 @@ class MechanismGroup(Group):
     ) -> None:
         require_runtime_device("MechanismGroup")
         self._mechanism = mechanism = load_mechanism(mechanism)
-        self._threads = check_threads(threads)
+        threads = check_threads(threads)
         if isinstance(host, Group):
             self._host: Host | None = Host(host, sites)
             cells: np.ndarray = self._host.in_parent
@@ -143,7 +143,7 @@ class MechanismGroup(Group):
         else:
             self._host = None
             cells = np.arange(check_integer("host (a group or a number)", host, 1, 2**31 - 1))
-        self._N = n = len(cells)
+        n = len(cells)
 
         taken = _ATTRIBUTES.union(dir(type(self)))
         inputs = Inputs(mechanism, self._host, n)
@@ -164,23 +164,23 @@ class MechanismGroup(Group):
         )
         for key, values in inputs.values.items():
             self._sites.values(key)[...] = values
-        self._set_fingerprint(seed, mechanism_id)
+        self._set_fingerprint(mechanism_id)
+        self._seed = Seed(seed, self._sites.reseed)
 
         # A mechanism that writes an ion variable goes before those that read it, as in NEURON.
         writes = any(ion.written and ion.quantity != "current" for ion in mechanism._ions.values())
-        order = check_integer("order", order, -(2**31)) - (2 if writes else 1)
-        Group.__init__(
-            self, dt=dt, clock=clock, when="start", order=order, namespace=namespace, name=name
+        order = check_integer("order", order, -(2**31))
+        place = order - (2 if writes else 1)
+        KernelGroup.__init__(
+            self, n, dt=dt, clock=clock, when="start", order=place, namespace=namespace, name=name
         )
-        self.start, self.stop, self.codeobj_class = 0, n, None
-        self.events: dict[str, str] = {}
         self._names = public_names(self._sites.mechanism, taken)
+        self._member = Member(
+            self.name, self._sites, inputs, self._seed, self.clock, threads, order
+        )
         self._create_variables(inputs)
-        self._runner = Runner(self.name, self._sites, inputs, self.clock)
-        self._peers: list[Runner] = []
-        self._create_operations()
-        self._enable_group_attributes()
-        record_creation_line(self, *self.contained_objects)
+        self._join_host()
+        self._open()
 
     def _make_channels(self, channels: Any, method: str, inputs: Inputs) -> Any:
         if channels is None:
@@ -191,9 +191,9 @@ class MechanismGroup(Group):
 
         scales = {x: inputs.variables[x.partition("[")[0]].scale for x in inputs.values}
         values = {x: value / scales[x] for x, value in inputs.values.items()}
-        return make_channels(self._mechanism, channels, method, self._N, values)
+        return make_channels(self._mechanism, channels, method, inputs.n, values)
 
-    def _set_fingerprint(self, seed: int | None, mechanism_id: int | None) -> None:
+    def _set_fingerprint(self, mechanism_id: int | None) -> None:
         sites = self._sites
         if mechanism_id is None:
             digest = hashlib.sha256(self._mechanism.name.encode()).digest()
@@ -204,59 +204,43 @@ class MechanismGroup(Group):
                 f"{sites.describe(pair[0])} and site {pair[1]} have the same fingerprint and would "
                 "get the same noise; give them different cell_ids or site_ids"
             )
-        self._seed_is_given = seed is not None
-        # A mechanism without noise leaves the global stream alone.
-        self._seed = resolve_seed(seed) if self._seed_is_given or sites.is_random else None
 
     def _create_variables(self, inputs: Inputs) -> None:
-        self.variables = variables = Variables(self)
-        variables.add_constant("N", self._N)
-        variables.add_arange("i", self._N, constant=True, read_only=True)
-        variables.create_clock_variables(self.clock)
-        read_only = {*inputs.links, *(self._channels.read_only if self._channels else ())}
+        channels, sites = self._channels, self._sites
+        fixed = {*inputs.links, *(channels.read_only if channels else ())}
         for key, name in self._names.items():
-            variable = self._sites.program.variables[key.partition("[")[0]]
-            fixed = key in read_only or variable.name in read_only
-            variables.add_array(name, self._N, dimensions_of(variable), dtype=np.float64)
-            variables[name].read_only = fixed
-            # Brian2's code and the kernels work on the same memory.
-            get_device().arrays[variables[name]] = self._sites.values(key)
+            source = sites.program.variables[key.partition("[")[0]]
+            options = {
+                "dimensions": dimensions_of(source),
+                "read_only": bool(fixed & {key, source.name}),
+            }
+            variable = OwnVariable(self, name, sites.data, sites.row(key), **options)
+            if channels and key in channels.followed:
+                variable.after_set = partial(_follow_in_a_run, channels, sites)
+                self._member.guarded.append(variable)
 
-    def _create_operations(self) -> None:
-        slots = {"start": self._runner.before_step, "after_groups": self._runner.after_step}
+    def _join_host(self) -> None:
         if self._host:
             self.add_dependency(self._host.group)
-        if self._host and self._mechanism._post_event:
-            if "spike" not in getattr(self._host.group, "events", {}):
+            if self._mechanism._post_event and "spike" not in getattr(
+                self._host.group, "events", {}
+            ):
                 message = f"{self._host.group.name} has no threshold, so POST_EVENT never runs"
                 warnings.warn(message, NmodlWarning, stacklevel=3)
-            slots["after_thresholds"] = self._runner.after_spikes
-        for when, function in slots.items():
-            name = f"{self.name}_{function.__name__}"
-            self.contained_objects.append(
-                NetworkOperation(function, clock=self.clock, when=when, order=self.order, name=name)
-            )
-
-    def __len__(self) -> int:
-        return self._N
-
-    def __getitem__(self, item: Any) -> Subgroup:
-        return Subgroup(self, *to_start_stop(item, self._N))
+        self._planner = HostPlanner.of(self._host.parent if self._host else self)
+        self._planner.make_room(self._member, self.order)
 
     def __repr__(self) -> str:
-        return f"<MechanismGroup {self.name!r}: {self._N} sites of {self._mechanism.name}>"
+        return f"<MechanismGroup {self.name!r}: {len(self)} sites of {self._mechanism.name}>"
 
     def __getattr__(self, name: str) -> Any:
         self._refuse_file_spelling(name)
         return super().__getattr__(name)
 
     def __setattr__(self, key: str, value: Any, level: int = 0) -> None:
-        if "_group_attribute_access_active" in self.__dict__:
-            # Brian2 itself switches `active`, and only ever with a bool.
-            if key != "active" or not isinstance(value, bool):
-                self._refuse_file_spelling(key)
-            if isinstance(getattr(type(self), key, None), property):
-                return object.__setattr__(self, key, value)
+        # Brian2 itself switches `active`, and only ever with a bool.
+        if self._is_open() and (key != "active" or not isinstance(value, bool)):
+            self._refuse_file_spelling(key)
         return super().__setattr__(key, value, level=level + 1)
 
     def _refuse_file_spelling(self, name: str) -> None:
@@ -271,14 +255,12 @@ class MechanismGroup(Group):
 
     @property
     def seed(self) -> int:
-        """The seed in use. Set it between runs for a new trial."""
-        if self._seed is None:
-            self._seed = resolve_seed(None)
-        return self._seed
+        """The seed in use. Set it for a new trial."""
+        return self._seed.get()
 
     @seed.setter
     def seed(self, seed: int | None) -> None:
-        self._seed, self._seed_is_given = resolve_seed(seed), seed is not None
+        self._seed.set(seed)
 
     @property
     def cell_ids(self) -> np.ndarray:
@@ -305,22 +287,13 @@ class MechanismGroup(Group):
     @property
     def active(self) -> bool:
         """Whether the group runs. While it does not, it adds no current to its host."""
-        return self._active
+        return self._member.active
 
     @active.setter
     def active(self, active: bool) -> None:
         BrianObject.active.fset(self, active)
-        if self._runner.active == bool(active):
-            return
-        self._runner.active = bool(active)
-        for share in () if active else self._runner.shares:
-            share.target.array[share.target.whole] = 0
-        plan_sums(self._peers)
-
-    def _connect(self) -> None:
-        if self._sites.is_random:
-            self._sites.counters[SEED] = self.seed
-        self._runner.connect()
+        if self._member.active != bool(active):
+            self._planner.switch(self._member, bool(active))
 
     def initialize(self) -> None:
         """Run the INITIAL block now, with the present parameters and the host's present values.
@@ -328,51 +301,35 @@ class MechanismGroup(Group):
         The first run does this by itself. Call it again after changing a parameter from which
         INITIAL computes something.
         """
-        self._connect()
-        self._sites.initialize()
+        self._member.connect()
+        phases.initialize(self._sites)
+        if not is_running():
+            self._seed.stop_using()
 
     def before_run(self, run_namespace: Any = None) -> None:
-        objects = objects_being_prepared() or [self, *self.contained_objects]
-        groups = [x for x in objects if isinstance(x, MechanismGroup) and x.active]
-        earlier = [group._runner for group in groups[: groups.index(self)]]
-        self._connect()
-        self._runner.check_fingerprints(earlier)
-        self._runner.check_writers(earlier)
+        members = [x._member for x in active_of(MechanismGroup, run_being_prepared().objects)]
+        earlier = members[: members.index(self._member)] if members else []
+        self._member.connect()
+        self._member.check_fingerprints(earlier)
+        self._member.check_writers(earlier)
         if not self._sites.initialized:
-            self._sites.initialize()
-        self._runner.prepare(self._threads)
-        if self is groups[-1]:
-            # Names break ties in the schedule, so operations need not run in their groups' order.
-            position = {id(x): k for k, x in enumerate(objects)}
-            groups.sort(key=lambda group: position[id(group.contained_objects[0])])
-            peers = [group._runner for group in groups]
-            plan_sums(peers)
-            for group in groups:
-                group._peers = peers
-        super().before_run(run_namespace)
+            phases.initialize(self._sites)
+        elif self._channels:
+            self._channels.follow(self._sites)
 
-    def after_run(self) -> None:
-        self._sites.release()
-        self._peers = []
-        super().after_run()
-
-    def _full_state(self) -> dict[str, Any]:
+    def _capture(self) -> dict[str, Any]:
         sites = self._sites
         return {
             "format": STATE_FORMAT,
             "values": {name: sites.values(name).copy() for name in sites.program.variables},
             "step": sites.step,
             "initialized": sites.initialized,
-            "seed": self._seed,
+            "seed": self._seed.next_value,
         }
 
-    def _restore_from_full_state(self, state: dict[str, Any]) -> None:
+    def _adopt(self, state: dict[str, Any]) -> None:
         sites = self._sites
-        if state.get("format") != STATE_FORMAT:
-            raise ValueError(
-                f"the stored state of {self.name} has format {state.get('format')!r}, but this "
-                f"version of brian2_dca reads format {STATE_FORMAT}"
-            )
+        check_format(self.name, state, STATE_FORMAT)
         shapes = {name: sites.values(name).shape for name in sites.program.variables}
         if shapes != {name: values.shape for name, values in state["values"].items()}:
             raise ValueError(
@@ -381,7 +338,7 @@ class MechanismGroup(Group):
         for name, values in state["values"].items():
             sites.values(name)[...] = values
         sites.step, sites.initialized = state["step"], state["initialized"]
-        if restoring_random_state():
-            self._seed = state["seed"]
-        elif not self._seed_is_given:
-            self._seed = None
+        if sites.is_random and self._seed.restore(state["seed"]) and state["seed"] is not None:
+            sites.reseed(state["seed"])
+        if sites.initialized:
+            self._planner.note_restored(self._member)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,8 @@ from brian2.units.fundamentalunits import (
     get_unit_for_display,
 )
 
-from brian2_dca.jit import kernel
+from brian2_dca.brian.step.variables import Elements, elements_of, linked_names
 from brian2_dca.nmodl.analysis.model import Variable
-from brian2_dca.nmodl.engine.sites import bound
 
 
 def dimensions_of(variable: Variable) -> Any:
@@ -95,19 +93,6 @@ def whole_numbers(what: str, value: Any, n: int | None, limit: int = 2**64) -> n
     return np.broadcast_to(array, n or array.size).astype(np.uint64)
 
 
-@dataclass(frozen=True)
-class HostVariable:
-    """Element `whole[k]` of the variable belongs to the host's k, and `index[i]` to site i."""
-
-    variable: Any
-    whole: np.ndarray
-    index: np.ndarray
-
-    @property
-    def array(self) -> np.ndarray:
-        return self.variable.get_value()
-
-
 class Host:
     """The group that carries the sites: site i sits on its element `sites[i]`."""
 
@@ -125,7 +110,7 @@ class Host:
     def check(self, name: Any, dimensions: Any, purpose: str, written: bool) -> None:
         group = self.group
         variable = group.variables.get(name) if isinstance(name, str) else None
-        linked = isinstance(name, str) and name in getattr(self.parent, "_linked_variables", ())
+        linked = isinstance(name, str) and name in linked_names(self.parent)
         if linked and not written and group.equations[name].dim is dimensions:
             return  # it may be linked after this group is made
         if variable is None:
@@ -148,70 +133,8 @@ class Host:
                 "not constant, shared, linked or an integer"
             )
 
-    def resolve(self, name: str) -> HostVariable:
-        variables = self.group.variables
-        if not isinstance(variables.get(name), ArrayVariable):
-            raise TypeError(f"{self.group.name}.{name} must be linked to a stored variable")
-        whole, by = np.arange(len(self.group)), variables.indices[name]
-        chain = []
-        while by not in ("_idx", "0") and by not in chain:
-            chain.append(by)
-            by = variables.indices[by]
-        if by == "0":
-            whole[:] = 0
-        for index in reversed(chain):
-            whole = variables[index].get_value()[whole]
-        if whole.min() < 0 or whole.max() >= len(variables[name].get_value()):
-            raise IndexError(f"{self.group.name}.{name} is linked with an index out of range")
-        whole = whole.astype(np.uint32)
-        return HostVariable(variables[name], whole, whole[self.sites])
+    def at_sites(self, name: str) -> Elements:
+        return elements_of(self.group, name, self.sites)
 
-
-@kernel
-def zero(array: np.ndarray, index: np.ndarray) -> None:
-    for k in index:
-        array[k] = 0.0
-
-
-@kernel
-def accumulate(
-    array: np.ndarray, index: np.ndarray, row: np.ndarray, order: Any, sign: float
-) -> None:
-    for k in range(len(order)):
-        array[index[k]] += sign * row[order[k]]
-
-
-@dataclass(frozen=True)
-class Share:
-    """What one group adds to a host variable: rows of values, each with a sign."""
-
-    target: HostVariable
-    rows: list[tuple[np.ndarray, float]]
-    ids: np.ndarray
-
-
-def summation(shares: list[Share]) -> list[Callable[[], Any]]:
-    """The calls that set a host variable to the sum of all shares, in the order given.
-
-    Sites are added in the order of their ids, so the rounding does not depend on how they are
-    listed.
-    """
-    array = shares[0].target.array
-    calls = [bound(zero, array, np.unique(np.concatenate([x.target.whole for x in shares])))]
-    for share in shares:
-        order = np.lexsort((share.ids[1], share.ids[0], share.target.index)).astype(np.uint32)
-        index = share.target.index[order]
-        calls += [bound(accumulate, array, index, row, order, sign) for row, sign in share.rows]
-    return calls
-
-
-@kernel
-def sites_of_spikes(spikespace: np.ndarray, starts: np.ndarray, found: np.ndarray) -> int:
-    """List the positions `starts[k]` to `starts[k + 1]` for each neuron k that has just spiked."""
-    count = 0
-    for spike in range(spikespace[-1]):
-        neuron = spikespace[spike]
-        for position in range(starts[neuron], starts[neuron + 1]):
-            found[count] = position
-            count += 1
-    return count
+    def everywhere(self, name: str) -> Elements:
+        return elements_of(self.group, name, np.arange(len(self.group)))

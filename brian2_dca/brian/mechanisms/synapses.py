@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Quantity, Subgroup, Synapses
+from brian2 import Clock, Equations, Quantity, Subgroup
 from brian2.equations.equations import PARAMETER, SingleEquation
-from brian2.synapses.synapses import SynapticPathway
 
 from brian2_dca.brian.mechanisms.group import MechanismGroup
 from brian2_dca.brian.mechanisms.host import brian_names, dimensions_of
-from brian2_dca.brian.step.internals import record_creation_line, require_runtime_device
+from brian2_dca.brian.mechanisms.member import Member
+from brian2_dca.brian.step.objects import record_creation_line
+from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
+from brian2_dca.brian.step.runtime import Calls, Player, require_runtime_device
+from brian2_dca.brian.step.variables import array_of, value_of
+from brian2_dca.checks import check_format
+from brian2_dca.jit.calls import Call
+from brian2_dca.jit.frames import Buffer
+from brian2_dca.nmodl.engine.phases import event_calls, set_event_time
 
 __all__ = ["MechanismSynapses"]
 
@@ -23,50 +31,36 @@ _ATTRIBUTES = {
 }
 
 
-class _Delivery(SynapticPathway):
-    """Brian2's pathway, with its delays and queue, that calls a kernel in place of `on_pre`."""
-
-    def __init__(self, synapses: Synapses, group: Any, names: list[str], delay: Any) -> None:
-        self._group, self._argument_names = group, names
-        self._handle: Any = None
+class _Delivery(KernelPathway):
+    def __init__(self, member: Member, names: list[str], synapses: Any, delay: Any) -> None:
+        self._member, self._argument_names = member, names
         self._started = 0  # the connections for which the inner INITIAL has run
-        super().__init__(synapses, "", "pre", delay=delay)
+        super().__init__(synapses, delay)
 
-    def before_run(self, run_namespace: Any) -> None:
-        self.initialise_queue()
-        self._handle = None
-        if not self._group.active:
-            return
-        sites, variables = self._group._sites, self.synapses.variables
-        targets = variables["_synaptic_post"].get_value()
-        arguments = tuple(variables[name].get_value() for name in self._argument_names)
-        new = np.arange(self._started, len(targets), dtype=np.int32)
-        if start := sites.event_handler("connect", targets, arguments):
-            start(new, len(new))
+    def _list_calls(self, targets: np.ndarray) -> Calls:
+        member, sites = self._member, self._member.sites
+        if not member.active:  # like an inactive NeuronGroup, it still receives
+            member.ready()
+        arguments = [array_of(self.synapses.variables[name]) for name in self._argument_names]
+        if len(new := np.arange(self._started, len(targets), dtype=np.int32)):
+            Player(event_calls(sites, "connect", targets, Buffer(new, len(new)), arguments)).play()
         self._started = len(targets)
-        self._handle = sites.event_handler("receive", targets, arguments)
+        t, now = (value_of(x.clock.variables["t"]) for x in (member, self))
+        slack = Clock.epsilon_dt * min(member.clock.dt_, self.clock.dt_)
+        when = Call(set_event_time, (sites.times, t, member.clock.dt_, now, slack))
+        return [when, *event_calls(sites, "receive", targets, self._due, arguments)]
 
-    def run(self) -> None:
-        self.push_spikes()
-        events = self.queue.peek()
-        if len(events) and self._handle and self._group._active:
-            self._handle(events, len(events))
-        self.queue.advance()
+    def _capture(self) -> dict[str, Any]:
+        pathway = self._capture_as_brian()
+        return {"format": STATE_FORMAT, "pathway": pathway, "started": self._started}
 
-    def _full_state(self) -> dict[str, Any]:
-        return {"format": STATE_FORMAT, "pathway": super()._full_state(), "started": self._started}
-
-    def _restore_from_full_state(self, state: dict[str, Any]) -> None:
-        if state.get("format") != STATE_FORMAT:
-            raise ValueError(
-                f"the stored state of {self.name} has format {state.get('format')!r}, but this "
-                f"version of brian2_dca reads format {STATE_FORMAT}"
-            )
-        super()._restore_from_full_state(state["pathway"])
+    def _adopt(self, state: dict[str, Any]) -> None:
+        check_format(self.name, state, STATE_FORMAT)
+        self._adopt_as_brian(state["pathway"])
         self._started = state["started"]
 
 
-class MechanismSynapses(Synapses):
+class MechanismSynapses(KernelSynapses):
     """Brian2 `Synapses` whose spikes run the NET_RECEIVE block of the target's sites.
 
     Each argument of NET_RECEIVE is a variable of each connection, in the unit that the file
@@ -112,12 +106,11 @@ class MechanismSynapses(Synapses):
             SingleEquation(PARAMETER, spelling, dimensions_of(argument))
             for spelling, argument in zip(names, arguments, strict=True)
         ]
-        self._receiver = group, names
         super().__init__(
+            partial(_Delivery, group._member, names),
             source,
             target,
             Equations(model),
-            on_pre="# NET_RECEIVE",
             delay=delay,
             multisynaptic_index=multisynaptic_index,
             namespace=namespace,
@@ -126,14 +119,5 @@ class MechanismSynapses(Synapses):
             name=name,
         )
         if names[0] != "weight":
-            self.variables._variables.pop("weight", None)  # the source's or the target's
-            self.variables.add_reference("weight", self, names[0], index="_idx")
+            self._add_alias("weight", names[0])
         record_creation_line(self, self.pre)
-
-    def _add_updater(self, code: str, prepost: str, *, delay: Any = None, **_: Any) -> str:
-        """Brian2 calls this for `on_pre`."""
-        self.pre = _Delivery(self, *self._receiver, delay)
-        self._synaptic_updaters.append("pre")
-        self._pathways.append(self.pre)
-        self.contained_objects.append(self.pre)
-        return "pre"

@@ -6,12 +6,20 @@ import numpy as np
 from brian2 import BrianObject, Quantity, Subgroup, second
 
 from brian2_dca.brian.neurons.group import MarkovGroup
-from brian2_dca.brian.step.internals import record_creation_line
+from brian2_dca.brian.neurons.planner import Recorder
+from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
+from brian2_dca.checks import check_format
 from brian2_dca.jit.arrays import read_only
-from brian2_dca.markov.checkpoint import FORMAT, check_format
+from brian2_dca.jit.calls import Call
+from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.markov.loop import SPIKES
+from brian2_dca.markov.spike_grid import record
+from brian2_dca.sampling.algorithm import stored
+
+FORMAT = 1
 
 
-class ExactSpikeMonitor(BrianObject):
+class ExactSpikeMonitor(Stored, Recorder, BrianObject):
     """Records every spike of an event-driven group at its exact time, off the time grid.
 
     Parameters
@@ -24,6 +32,7 @@ class ExactSpikeMonitor(BrianObject):
 
     add_to_magic_network = True
     invalidates_magic_network = False
+    run = IDLE  # its call is part of the group's list
 
     def __init__(self, source: Any, *, name: str = "exactspikemonitor*") -> None:
         group = source.source if isinstance(source, Subgroup) else source
@@ -32,60 +41,40 @@ class ExactSpikeMonitor(BrianObject):
                 "ExactSpikeMonitor records a MarkovGroup, a ThreeRateGroup or a subgroup of one, "
                 f"got {type(source).__name__}; use SpikeMonitor for clock-driven neurons"
             )
-        self._operation = operation = group._operation
-        super().__init__(
-            clock=operation.clock, when=operation.when, order=operation.order + 1, name=name
-        )
+        super().__init__(clock=group.clock, when=group.when, order=group.order + 1, name=name)
         record_creation_line(self)
         self.add_dependency(source)
         self.source = source
-        self._range = None if len(source) == len(group) else (source.start, source.stop)
-        self._i = np.zeros(0, dtype=np.int32)
-        self._t = np.zeros(0)
-        self._batches: list[tuple[np.ndarray, np.ndarray]] = []
-        self._size = 0
+        self._engine = group._engine
+        self._i, self._t = Buffer(np.zeros(0, dtype=np.int32)), Buffer(np.zeros(0))
 
-    def before_run(self, run_namespace: Any) -> None:
-        self._operation.monitors.add(self)
+    def _record(self) -> Call:
+        work, kept = self._engine.work, (self._i, self._t)
 
-    def after_run(self) -> None:
-        self._operation.monitors.discard(self)
+        def grow(size: int) -> Call:
+            for buffer in kept:
+                buffer.reserve(size)
+            return Call(record, arguments, grow)
 
-    def _record(self, i: np.ndarray, t: np.ndarray) -> None:
-        if self._range:
-            inside = (i >= self._range[0]) & (i < self._range[1])
-            i, t = i[inside] - self._range[0], t[inside]
-        self._batches.append((i, t))
-        self._size += len(i)
-
-    def _joined(self) -> tuple[np.ndarray, np.ndarray]:
-        """Move the batches into the arrays, which have room to grow, and return their used part."""
-        size = self.num_spikes
-        start = size - sum(len(i) for i, _ in self._batches)
-        if size > len(self._i):
-            capacity = max(size, 2 * start)
-            self._i, self._t = (_grown(old[:start], capacity) for old in (self._i, self._t))
-        for i, t in self._batches:
-            self._i[start : start + len(i)], self._t[start : start + len(i)] = i, t
-            start += len(i)
-        self._batches.clear()
-        return read_only(self._i[:size]), read_only(self._t[:size])
+        spikes = work.spike_i, work.spike_t, Now(work.status[SPIKES:])
+        arguments = *spikes, self.source.start, self.source.stop, *kept, self._i.used
+        return Call(record, arguments, grow)
 
     @property
     def num_spikes(self) -> int:
         """The number of recorded spikes."""
-        self._operation.hand_over_spikes()
-        return self._size
+        # A group may have gone past the end of the run, to finish a step.
+        return int(np.searchsorted(self._t.array[: self._i.used[0]], self._engine.shown_until))
 
     @property
     def i(self) -> np.ndarray:
         """The neuron of each spike, in order of time."""
-        return self._joined()[0]
+        return read_only(self._i.array[: self.num_spikes])
 
     @property
     def t_(self) -> np.ndarray:
         """The time of each spike in seconds, without units."""
-        return self._joined()[1]
+        return read_only(self._t.array[: self.num_spikes])
 
     @property
     def t(self) -> Quantity:
@@ -119,16 +108,14 @@ class ExactSpikeMonitor(BrianObject):
     def __repr__(self) -> str:
         return f"<ExactSpikeMonitor, recording from {self.source.name!r}>"
 
-    def _full_state(self) -> dict[str, Any]:
-        return {"format": FORMAT, "i": self.i.copy(), "t": self.t_.copy()}
+    def _capture(self) -> dict[str, Any]:
+        kept = slice(self._i.used[0])
+        return {"format": FORMAT, "i": self._i.array[kept].copy(), "t": self._t.array[kept].copy()}
 
-    def _restore_from_full_state(self, state: dict[str, Any]) -> None:
-        check_format(self.name, state)
-        self._batches.clear()
-        self._i, self._t, self._size = state["i"].copy(), state["t"].copy(), len(state["i"])
-
-
-def _grown(values: np.ndarray, capacity: int) -> np.ndarray:
-    grown = np.empty(capacity, dtype=values.dtype)
-    grown[: len(values)] = values
-    return grown
+    def _adopt(self, state: dict[str, Any]) -> None:
+        check_format(self.name, state, FORMAT)
+        i = stored(state, "i", np.int32, None)
+        t = stored(state, "t", np.float64, i.shape)
+        # New arrays, since the user may hold views of the old ones.
+        self._i.replace(i.copy(), len(i))
+        self._t.replace(t.copy(), len(t))

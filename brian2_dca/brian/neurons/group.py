@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Group, SpikeSource, Subgroup, get_logger
-from brian2.core.variables import Subexpression, Variable, Variables
+from brian2 import Equations, SpikeSource
+from brian2.core.variables import Subexpression, Variable
 from brian2.equations.equations import (
     DIFFERENTIAL_EQUATION,
     FLOAT,
@@ -14,32 +14,28 @@ from brian2.equations.equations import (
     parse_string_equations,
 )
 from brian2.groups.group import get_dtype
-from brian2.groups.neurongroup import to_start_stop
 from brian2.units.fundamentalunits import DIMENSIONLESS
 from brian2.utils.stringtools import get_identifiers
 
 from brian2_dca.brian.neurons.language import MAX_TRANSITIONS, Translator
-from brian2_dca.brian.neurons.operation import MarkovOperation
-from brian2_dca.brian.step.internals import (
-    assigned_names,
-    record_creation_line,
-    require_runtime_device,
-    restoring_random_state,
-)
-from brian2_dca.brian.step.outside_writes import WatchedVariable
+from brian2_dca.brian.neurons.planner import MarkovPlanner
+from brian2_dca.brian.step.neighbours import assigned_names
+from brian2_dca.brian.step.objects import KernelGroup, logger
+from brian2_dca.brian.step.runtime import require_runtime_device
+from brian2_dca.brian.step.seeds import Seed
+from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, array_of, linked_names
+from brian2_dca.brian.step.writes import OutsideWrites
 from brian2_dca.checks import check_choice, check_integer
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
 from brian2_dca.markov.model import Transition
-from brian2_dca.markov.spike_grid import SpikeGrid
+from brian2_dca.markov.spike_grid import LATEST
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.methods import METHODS
 
-logger = get_logger("brian2.brian2_dca")
 
-
-class MarkovGroup(Group, SpikeSource):
+class MarkovGroup(KernelGroup, SpikeSource):
     """Neurons that change state at random, exact times, at a cost that follows their events.
 
     Parameters
@@ -56,14 +52,12 @@ class MarkovGroup(Group, SpikeSource):
         The sampler. "auto" takes "dca" while the rates form a small set, and otherwise
         "composition_rejection".
     seed : int, optional
-        By default drawn from NumPy's global stream.
+        By default drawn from NumPy's global stream, when the first run starts.
     dt, clock, when, order : optional
         When the group meets the rest of the network. They do not affect its own events.
     namespace, dtype, name : optional
         As for `NeuronGroup`.
     """
-
-    add_to_magic_network = True
 
     def __init__(
         self,
@@ -83,64 +77,45 @@ class MarkovGroup(Group, SpikeSource):
         name: str = "markovgroup*",
     ) -> None:
         require_runtime_device(type(self).__name__)
-        self._N = check_integer("N", N, 1, 2**31 - 2)
+        N = check_integer("N", N, 1, 2**31 - 2)
         check_choice("method", method, ("auto", *METHODS))
         self._transitions = _checked_transitions(transitions)
         self.equations = _checked_equations(model)
-        graph = as_graph(connectivity, self._N)
+        graph = as_graph(connectivity, N)
         self._adapt_to_weights(graph.weight)
         unit = getattr(connectivity, "dim", DIMENSIONLESS)
         self._weight = Variable("w", unit, dtype=graph.weight.dtype)
-        self._seed, self._seed_was_given = resolve_seed(seed), seed is not None
-        self._trial, self._needs_seed = 0, False
+        seed = None if seed is None else resolve_seed(seed)
+        first_method = self._likely_method() if method == "auto" else method
 
-        Group.__init__(
-            self, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
+        KernelGroup.__init__(
+            self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
         )
-        self.start, self.stop = 0, self._N
-        self.events = {"spike": "False"}
-        self.codeobj_class = None
-        self._create_variables(dtype)
+        self._engine = Engine(self.name, list(transitions), graph, first_method, method == "auto")
+        writes = OutsideWrites(self._engine.inbox)
+        self._create_variables(dtype, writes)
         translator = Translator(self, self._weight, {})
         for label, transition in self._transitions.items():
             translator.rule(label, transition, complete=False)
+        self._seed, self._trial = Seed(seed, self._engine.reseed), 0
+        self._planner = MarkovPlanner(self, self._engine, self._seed, writes)
+        self.contained_objects.append(self._planner)
+        self._open()
 
-        first_method = self._likely_method() if method == "auto" else method
-        self._engine = Engine(self.name, list(transitions), graph, first_method, method == "auto")
-        self._engine.reseed(self._seed)
-        self._grid = SpikeGrid(self.variables["_spikespace"].get_value())
-        self._operation = MarkovOperation(self, self._engine, self._grid)
-        self.contained_objects.append(self._operation)
-        record_creation_line(self, self._operation)
-        self._enable_group_attributes()
-
-    def _create_variables(self, dtype: Any) -> None:
-        self.variables = variables = Variables(self)
-        variables.add_constant("N", self._N)
-        variables.add_arange("i", self._N, constant=True, read_only=True)
-        variables.add_array("_spikespace", size=self._N + 1, dtype=np.int32)
-        variables.create_clock_variables(self._clock)
-        self._linked_variables = set()
+    def _create_variables(self, dtype: Any, writes: OutsideWrites) -> None:
+        add_spike_space(self)
         for name, equation in self.equations.items():
             self._check_name(name)
-            shared = "shared" in equation.flags
-            options = {"dimensions": equation.dim, "dtype": get_dtype(equation, dtype)}
+            shared, kind = "shared" in equation.flags, get_dtype(equation, dtype)
+            options = {"dimensions": equation.dim, "scalar": shared}
             if equation.type == SUBEXPRESSION:
-                variables.add_subexpression(name, str(equation.expr), scalar=shared, **options)
+                self.variables.add_subexpression(name, str(equation.expr), dtype=kind, **options)
             elif "linked" in equation.flags:
-                self._linked_variables.add(name)
+                linked_names(self).add(name)
             else:
-                variable = WatchedVariable(
-                    name,
-                    owner=variables.owner,
-                    size=1 if shared else self._N,
-                    device=variables.device,
-                    constant="constant" in equation.flags,
-                    scalar=shared,
-                    **options,
-                )
-                variables._add_variable(name, variable)
-                variables.device.init_with_zeros(variable, variable.dtype)
+                data = np.zeros((1, 1 if shared else len(self)), dtype=kind)
+                constant = "constant" in equation.flags
+                OwnVariable(self, name, data, constant=constant, **options).lender = writes.lend
 
     def _check_name(self, name: str) -> None:
         if callable(getattr(type(self), name, None)):
@@ -166,26 +141,20 @@ class MarkovGroup(Group, SpikeSource):
         real = {name for name, equation in self.equations.items() if equation.var_type == FLOAT}
         return "composition_rejection" if read & ({"t"} | (real & written)) else "dca"
 
-    def _check_model(self, run_namespace: Mapping[str, Any]) -> Translator:
-        for name in self._linked_variables:
+    def _adapt_to_weights(self, weights: np.ndarray) -> None:
+        """Let a preset check the weights and choose its statements by them."""
+
+    def before_run(self, run_namespace: Mapping[str, Any]) -> None:
+        require_runtime_device(type(self).__name__)
+        for name in linked_names(self):
             if name not in self.variables:
                 raise TypeError(f"{name!r} is (linked), but has not been set with linked_var")
             if isinstance(self.variables[name], Subexpression):
                 raise TypeError(f"{name!r} must be linked to a variable, not to a subexpression")
         self.equations.check_units(self, run_namespace)
-        return Translator(self, self._weight, run_namespace)
-
-    def _adapt_to_weights(self, weights: np.ndarray) -> None:
-        """Let a preset check the weights and choose its statements by them."""
-
-    def _settle(self, neurons: np.ndarray | None) -> None:
-        """Let a preset check or complete what others wrote to these neurons, or to all."""
-
-    def before_run(self, run_namespace: Mapping[str, Any]) -> None:
-        require_runtime_device(type(self).__name__)
-        if self._needs_seed:
-            self._seed, self._needs_seed = resolve_seed(None), False
-            self._engine.reseed(self._seed)
+        translator = Translator(self, self._weight, run_namespace)
+        self._planner.load(self, translator, translator.model(self._transitions))
+        self._seed.start_using()
 
     @property
     def method(self) -> str:
@@ -195,13 +164,12 @@ class MarkovGroup(Group, SpikeSource):
     @property
     def seed(self) -> int:
         """The seed in use. Setting it starts that seed's stream from the present state."""
-        return self._seed
+        return self._seed.get()
 
     @seed.setter
     def seed(self, seed: int | None) -> None:
-        self._seed, self._seed_was_given = resolve_seed(seed), seed is not None
-        self._trial, self._needs_seed = 0, False
-        self._engine.reseed(self._seed)
+        self._seed.set(seed)
+        self._trial = 0
 
     @property
     def event_counts(self) -> dict[str, int]:
@@ -216,37 +184,31 @@ class MarkovGroup(Group, SpikeSource):
     @property
     def spikes(self) -> np.ndarray:
         """The neurons that spiked in the latest step."""
-        return self._grid.space[: self._grid.space[-1]]
-
-    def __getitem__(self, item: Any) -> Subgroup:
-        return Subgroup(self, *to_start_stop(item, self._N))
+        return array_of(self._planner.space)[: self._engine.grid.state[LATEST]]
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self.name!r} of {self._N} neurons>"
+        return f"<{type(self).__name__} {self.name!r} of {len(self)} neurons>"
 
-    def _full_state(self) -> dict[str, Any]:
+    def _capture(self) -> dict[str, Any]:
+        seed = self._seed.next_value
         return {
-            **checkpoint.capture(self._engine, self._grid),
-            "variables": super()._full_state(),
-            "seed": self._seed,
+            **checkpoint.capture(self._engine),
+            "variables": self._capture_as_brian(),
+            "seed": seed,
             "trial": self._trial,
-            "needs_seed": self._needs_seed,
+            "needs_seed": seed is None,
         }
 
-    def _restore_from_full_state(self, state: dict[str, Any]) -> None:
-        ours = {name: size for name, (_, size) in super()._full_state().items()}
-        checkpoint.restore(self._engine, self._grid, state, variable_sizes=ours)
-        super()._restore_from_full_state(state["variables"])
-        if restoring_random_state():
-            self._seed, self._needs_seed = state["seed"], state["needs_seed"]
-            self._trial = max(self._trial, state["trial"])
-        elif self._seed_was_given:
+    def _adopt(self, state: dict[str, Any]) -> None:
+        ours = {name: size for name, (_, size) in self._capture_as_brian().items()}
+        checkpoint.restore(self._engine, state, variable_sizes=ours)
+        self._adopt_as_brian(state["variables"])
+        self._trial = max(self._trial, state["trial"])
+        replay = self._seed.restore(None if state["needs_seed"] else state["seed"])
+        if not replay and self._seed.is_given:
             # Each fresh trial takes the seed's next substream, so a script stays repeatable.
-            self._trial = max(self._trial, state["trial"]) + 1
-            self._needs_seed = False
-            self._engine.reseed(self._seed, self._trial)
-        else:
-            self._needs_seed = True  # drawn at the next run, after any call of brian2.seed
+            self._trial += 1
+            self._engine.reseed(self._seed.get(), self._trial)
 
 
 def _checked_transitions(transitions: Any) -> dict[str, Transition]:

@@ -1,9 +1,10 @@
-"""Checks transitions written in Brian2's language and translates them for the printer."""
+"""Checks transitions written in Brian2's language and translates them into trees."""
 
 import ast
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,18 @@ from brian2.parsing.statements import parse_statement
 from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 from brian2.utils.stringtools import get_identifiers
 
+from brian2_dca.brian.step.objects import logger
+from brian2_dca.brian.step.variables import argument_count, linked_names
+from brian2_dca.markov import expressions as x
 from brian2_dca.markov.model import Model, Rule, Statement, Transition
+from brian2_dca.markov.printer import FUNCTIONS, RANDOM_FUNCTIONS
 
-_AS_IN_MATH = "cos sin tan cosh sinh tanh exp log log10 expm1 log1p sqrt".split()
-FUNCTIONS = {
-    **{name: f"math.{name}" for name in _AS_IN_MATH},
-    **{name: f"np.{name}" for name in ("ceil", "floor", "sign", "arccos", "arcsin", "arctan")},
-    **{name: name for name in ("abs", "clip", "exprel", "timestep")},
-    "int": "signed",
+_OPERATORS: dict[Any, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
+    **{ast.Mod: "%", ast.Pow: "**", ast.UAdd: "+", ast.USub: "-"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+    **{ast.And: "and", ast.Or: "or", ast.Not: "not"},
 }
-RANDOM_FUNCTIONS = {"rand": "uniform", "randn": "normal", "poisson": "poisson"}
 MAX_TRANSITIONS = 256
 
 
@@ -49,23 +52,28 @@ def _blame(where: str) -> Iterator[None]:
         raise kind(f"{where}: {error}") from None
 
 
-class _Scope(NodeRenderer):
+def _parse(text: str) -> ast.expr:
+    return ast.parse(text, mode="eval").body
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Number) or isinstance(value, np.ndarray) and not value.ndim
+
+
+class _Scope:
     """The names that one rate, condition or block of statements sees.
 
     `side` is the neuron that a bare variable belongs to: "post" in `targets`, otherwise "own".
     """
 
-    expression_ops = {**NodeRenderer.expression_ops, "And": "&", "Or": "|"}
-
-    def __init__(self, translator: "Translator", side: str, at_event: bool) -> None:
-        super().__init__()
+    def __init__(self, translator: "Translator", side: x.Side, at_event: bool) -> None:
         self.translator, self.side, self.at_event = translator, side, at_event
         self.group_variables = translator.group.variables
         self.in_targets = side == "post"
         self.temporaries: dict[str, Variable] = {}
         self.unread: set[str] = set()
 
-    def locate(self, name: str) -> tuple[str, str]:
+    def locate(self, name: str) -> tuple[Any, str]:
         """Return the side that `name` refers to, and the name without its suffix."""
         if self.in_targets:
             stem, _, suffix = name.rpartition("_")
@@ -85,7 +93,7 @@ class _Scope(NodeRenderer):
 
     def check(self, text: str) -> tuple[dict[str, Any], str]:
         """Check an expression's syntax, names and types. Return its variables and its type."""
-        tree = ast.parse(text, mode="eval")
+        tree = _parse(text)
         called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
         for node in ast.walk(tree):
             if isinstance(node, ast.Constant) and not isinstance(node.value, int | float):
@@ -113,71 +121,74 @@ class _Scope(NodeRenderer):
                 f"the function {node.id!r} is not supported; use a TimedArray or one of "
                 + ", ".join(sorted([*FUNCTIONS, *RANDOM_FUNCTIONS]))
             )
-        if arguments != (expected := len(function._arg_units)):
+        if arguments != (expected := argument_count(function)):
             raise TypeError(f"{node.id}() takes {expected} argument(s), got {arguments}")
         if node.id in RANDOM_FUNCTIONS and not self.at_event:
             raise ValueError(f"{node.id}() can be used in statements, not in a rate or condition")
 
-    def render_Name(self, node: ast.Name) -> str:
-        side, name = self.locate(node.id)
-        variable = self.resolve(node.id)
-        if node.id in self.temporaries:
+    def translate(self, node: ast.expr) -> x.Expression:
+        """Return the tree of an expression that has passed `check`."""
+        match node:
+            case ast.Constant(value=bool() | int() | float() as value):
+                return x.Number(value)
+            case ast.Name(id=name):
+                return self.translate_name(name)
+            case ast.Call(func=ast.Name(id=name), args=operands):
+                if isinstance(function := self.resolve(name), TimedArray):
+                    self.translator.tables[name] = function
+                    return x.LookUp(name, tuple(map(self.translate, operands)))
+                return x.Apply(name, tuple(map(self.translate, operands)))
+            case ast.UnaryOp(op=operator, operand=operand):
+                return self.operation(operator, [operand])
+            case ast.BinOp(op=operator, left=left, right=right):
+                return self.operation(operator, [left, right])
+            case ast.BoolOp(op=operator, values=operands):
+                return self.operation(operator, operands)
+            case ast.Compare(ops=[operator], left=left, comparators=[right]):
+                return self.operation(operator, [left, right])
+        raise SyntaxError(f"{ast.unparse(node)!r} is not supported")
+
+    def operation(self, operator: ast.AST, operands: list[ast.expr]) -> x.Apply:
+        if type(operator) not in _OPERATORS:
+            raise SyntaxError(f"the operator {type(operator).__name__} is not supported")
+        return x.Apply(_OPERATORS[type(operator)], tuple(map(self.translate, operands)))
+
+    def translate_name(self, spelling: str) -> x.Expression:
+        side, name = self.locate(spelling)
+        variable = self.resolve(spelling)
+        if spelling in self.temporaries:
             self.unread.discard(name)
-            return f"tmp_{name}"
+            return x.Temporary(name)
+        if self.in_targets and (spelling != name or side == "synapse"):
+            self.translator.warn_if_hidden(spelling)
         if side == "synapse":
-            return "w"
+            return x.Weight()
         if isinstance(variable, Subexpression):
             inner = _Scope(self.translator, side, self.at_event)
             inner.in_targets = False
-            inner.check(variable.expr.strip())
-            return f"({inner.render_expr(variable.expr)})"
+            inner.check(text := variable.expr.strip())
+            return inner.translate(_parse(text))
         if name == "t":
-            return "t" if self.at_event else "held"
-        if name == "i":
-            return f"{side}_i"
-        return self.translator.use(name, variable, side)
+            return x.Time()
+        return x.State("i", side) if name == "i" else self.translator.use(name, variable, side)
 
-    def render_Constant(self, node: ast.Constant) -> str:
-        value: Any = node.value
-        if abs(value) < 2**63:
-            return repr(value)
-        return repr(float(value)) if abs(value) < 1e308 else "math.inf"
-
-    def render_Call(self, node: Any) -> str:
-        name = node.func.id
-        function = self.resolve(name)
-        arguments = [self.render_node(argument) for argument in node.args]
-        if isinstance(function, TimedArray):
-            self.translator.tables[name] = function
-            return f"look_up({', '.join([f'm.table_{name}', *arguments])})"
-        if name in RANDOM_FUNCTIONS:
-            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['stream', *arguments])})"
-        return f"{FUNCTIONS[name]}({', '.join(arguments)})"
-
-    def render_BinOp(self, node: ast.BinOp) -> str:
-        square = isinstance(node.right, ast.Constant) and node.right.value == 2
-        if isinstance(node.op, ast.Pow) and not square:
-            # Integer powers would truncate 2**-1 and overflow silently.
-            return f"np.float64({self.render_node(node.left)}) ** ({self.render_node(node.right)})"
-        return super().render_BinOp(node)
-
-    def rate(self, rate: Any) -> str:
+    def rate(self, rate: Any) -> x.Expression:
         if not isinstance(rate, str):
             fail_for_dimension_mismatch(rate, hertz, "a rate must be in hertz, got {x}", x=rate)
             if np.ndim(rate) or not 0 <= float(rate) < math.inf:
                 raise ValueError(f"a rate must be one finite, non-negative value, got {rate!r}")
-            return repr(float(rate))
+            return x.Number(float(rate))
         text = " ".join(rate.split())
         check_dimensions(text, hertz.dim, self.check(text)[0])
-        return self.render_expr(text)
+        return self.translate(_parse(text))
 
-    def condition(self, condition: str | None) -> str:
+    def condition(self, condition: str | None) -> x.Expression:
         text = " ".join((condition or "").split()) or "True"
         variables, kind = self.check(text)
         if kind != "boolean":
             raise TypeError(f"{text!r} is not a boolean expression")
         parse_expression_dimensions(text, variables)
-        return f"({self.render_expr(text)})"
+        return self.translate(_parse(text))
 
     def statements(self, code: str | None) -> tuple[Statement, ...]:
         lines = [line.partition("#")[0] for line in (code or "").splitlines()]
@@ -206,25 +217,26 @@ class _Scope(NodeRenderer):
         variables, kind = self.check(expression)
         if is_state or name in self.temporaries:
             check_dimensions(expression, self.resolve(name).dim, variables)
-        tree = ast.parse(expression, mode="eval").body
+        tree = self.translate(_parse(expression))
         if not is_state:
-            code = self.render_node(tree)
             dtype = {"boolean": bool, "integer": np.int64, "float": np.float64}[kind]
             dimensions = parse_expression_dimensions(expression, variables)
             self.temporaries[name] = Variable(name, dimensions=dimensions, dtype=dtype)
             self.unread.add(name)
-            return Statement(f"tmp_{name}", code, adds=False)
+            return Statement(x.Temporary(name), tree, adds=False)
         variable = self.group_variables[stem]
         fractional = self.in_targets and "w" in variables and not self.translator.weight.is_integer
         rounded = kind != "float" or {"floor", "ceil", "int"} & set(variables)
         if variable.is_integer and fractional and not rounded:
             raise TypeError(f"{name!r} is an integer, so {text!r} would truncate the weights")
-        target = self.translator.use(stem, variable, side)
-        if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
-            if self.render_node(tree.left) == target:
-                sign = "0 - " if isinstance(tree.op, ast.Sub) else ""
-                return Statement(target, f"{sign}({self.render_node(tree.right)})", adds=True)
-        return Statement(target, self.render_node(tree), adds=False)
+        self.translator.use(stem, variable, side)
+        target = x.State(stem, side)
+        match tree:
+            case x.Apply("+", (first, amount)) if first == target:
+                return Statement(target, amount, adds=True)
+            case x.Apply("-", (first, amount)) if first == target:
+                return Statement(target, x.Apply("-", (x.Number(0), amount)), adds=True)
+        return Statement(target, tree, adds=False)
 
     def check_writable(self, name: str, side: str, stem: str) -> None:
         variable = self.group_variables[stem]
@@ -248,7 +260,7 @@ class Translator:
 
     def __init__(self, group: Any, weight: Variable, namespace: Mapping[str, Any]) -> None:
         self.group, self.weight, self.namespace = group, weight, namespace
-        self.linked = group._linked_variables
+        self.linked = linked_names(group)
         self.arrays: dict[str, Variable] = {}
         self.values: dict[str, Variable] = {}
         self.tables: dict[str, TimedArray] = {}
@@ -259,8 +271,9 @@ class Translator:
         if name in self.linked and name not in self.group.variables:
             raise UnknownName(f"{name!r} has not been linked with linked_var")
         try:
-            # A script's own `i` or `w` is no conflict worth a warning for the names we define.
-            found = self.group.resolve_all([name], self.namespace, user_identifiers=())[name]
+            # Brian2 warns if a namespace has one of the model's names. A script's `i` is no news.
+            checked = [] if name == "i" else [name]
+            found = self.group.resolve_all([name], self.namespace, user_identifiers=checked)[name]
         except KeyError as error:
             if name in self.namespace and callable(self.namespace[name]):
                 raise TypeError(f"the function {name!r} is not supported") from None
@@ -275,13 +288,29 @@ class Translator:
             return bool(self.group.resolve_all([name], {}))
         return False
 
-    def use(self, name: str, variable: Variable, side: str) -> str:
-        """Note that the model needs a variable, and return its name in the kernel."""
+    def warn_if_hidden(self, name: str) -> None:
+        """`targets` give some names a meaning of their own. Say so if the user gave another."""
+        if name in self.group.variables:
+            other = f"the variable, which is {name}_pre or {name}_post there"
+        elif name in self.group.namespace or name != "j" and _is_number(self.namespace.get(name)):
+            other = "the constant of that name; rename the constant to use it"
+        else:
+            return
+        meaning = {"w": "the connection's weight", "j": "the target's index"}
+        logger.warn(
+            f"In the targets of '{self.group.name}', '{name}' is "
+            f"{meaning.get(name, 'a variable of the neuron')}, not {other}.",
+            "hidden_name",
+            once=True,
+        )
+
+    def use(self, name: str, variable: Variable, side: x.Side) -> x.Expression:
+        """Note that the model needs a variable."""
         if variable.scalar:
             self.values[name] = variable
-            return f"m.value_{name}"
+            return x.Shared(name)
         self.arrays[name] = variable
-        return f"{side}_{name}"
+        return x.State(name, side)
 
     def rule(self, name: str, transition: Transition, complete: bool = True) -> Rule:
         """Translate a transition. Unless `complete`, skip parts that need the run's namespace."""
@@ -304,7 +333,9 @@ class Translator:
         return Model(
             rules=rules,
             variables=tuple((name, np.dtype(variable.dtype).name) for name, variable in arrays),
-            constants=tuple(name for name, variable in arrays if variable.constant),
+            constants=tuple(
+                n for n, variable in arrays if variable.constant and n not in self.linked
+            ),
             values=tuple(sorted(self.values)),
             tables=tuple(sorted(self.tables)),
         )

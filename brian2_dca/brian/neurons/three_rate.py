@@ -1,5 +1,6 @@
 """The retina neuron of Plesser and Wendt (1996), section IV, as a preset of `MarkovGroup`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,9 @@ from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 
 from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.checks import check_integer
+from brian2_dca.jit import kernel
+from brian2_dca.jit.calls import Call
+from brian2_dca.markov.inbox import ALL, LISTED, Inbox
 from brian2_dca.markov.model import Transition
 
 MODEL = """
@@ -54,6 +58,53 @@ def _check_positive(name: str, seconds: np.ndarray) -> None:
     if bad.size:
         where = f" for neuron {bad[0]}" if seconds.size > 1 else ""
         raise ValueError(f"{name} must be positive, got {seconds.flat[bad[0]]} s{where}")
+
+
+@kernel
+def settle(
+    inbox: Inbox,
+    v: np.ndarray,
+    not_refractory: np.ndarray,
+    receptive: np.ndarray,
+    threshold: np.ndarray,
+    taus: tuple[np.ndarray, ...],
+) -> int:
+    """Complete what others wrote to the neurons in the inbox. Return 1 for a bad constant."""
+    everyone, top = inbox.state[ALL], threshold[0]
+    if everyone:
+        valid = 1 <= top <= MAX_THRESHOLD
+        for tau in taus:
+            for k in range(len(tau)):
+                valid &= tau[k] > 0.0
+        if not valid:
+            return 1
+    for k in range(len(v) if everyone else inbox.state[LISTED]):
+        neuron = k if everyone else inbox.neurons[k]
+        v[neuron] = min(v[neuron], top)
+        receptive[neuron] = not_refractory[neuron] & (v[neuron] < top)
+    return 0
+
+
+class _Receptivity:
+    """Keeps `v` at or below the threshold, and `receptive` true to its definition."""
+
+    def __init__(self, variables: Mapping[str, Any]) -> None:
+        self.state = [variables[x] for x in ("v", "not_refractory", "receptive", "threshold")]
+        self.taus = [variables[name] for name in TIME_CONSTANTS]
+
+    def calls(self, inbox: Inbox) -> list[Call]:
+        taus = tuple(tau.raw for tau in self.taus)
+        return [Call(settle, (inbox, *(x.raw for x in self.state), taus), self.check)]
+
+    def check(self, status: int = 0) -> None:
+        check_integer("threshold", self.state[-1].raw.item(), 1, MAX_THRESHOLD)
+        for tau in self.taus:
+            _check_positive(tau.name, tau.raw)
+
+    def refresh(self) -> None:
+        """For a script that reads `receptive`. It may yet raise the threshold, so `v` stays."""
+        v, not_refractory, receptive, threshold = (variable.raw for variable in self.state)
+        receptive[:] = not_refractory & (v < threshold)
 
 
 class ThreeRateGroup(MarkovGroup):
@@ -124,7 +175,8 @@ class ThreeRateGroup(MarkovGroup):
             name=name,
         )
         self.set_states({"threshold": threshold, "not_refractory": True, **times})
-        self._settle(None)
+        self._planner.invariant = self._receptivity = _Receptivity(self.variables)
+        self.variables["receptive"].before_read = self._receptivity.refresh
         self.variables["receptive"].read_only = True
         self.variables["v"].set_conditional_write(self.variables["receptive"])
 
@@ -138,13 +190,6 @@ class ThreeRateGroup(MarkovGroup):
         if (weights != 1).any():
             self._transitions["fire"] = FIRE_WITH_COUNTS
 
-    def _settle(self, neurons: np.ndarray | None) -> None:
-        variables = self.variables
-        threshold = variables["threshold"].raw.item()
-        if neurons is None:
-            check_integer("threshold", threshold, 1, MAX_THRESHOLD)
-            for name in TIME_CONSTANTS:
-                _check_positive(name, variables[name].raw)
-        which = slice(None) if neurons is None else neurons
-        v = variables["v"].raw[which] = np.minimum(variables["v"].raw[which], threshold)
-        variables["receptive"].raw[which] = variables["not_refractory"].raw[which] & (v < threshold)
+    def before_run(self, run_namespace: Mapping[str, Any]) -> None:
+        self._receptivity.check()
+        super().before_run(run_namespace)

@@ -6,12 +6,14 @@ Their whole state lies in the rows of the sites' own array, which is what gets s
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 
 from brian2_dca.checks import check_choice, check_integer
+from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.channels.chain import Chain, Part
 from brian2_dca.nmodl.channels.diffusion import MAX_SUBSTEPS
@@ -19,7 +21,7 @@ from brian2_dca.nmodl.channels.exact import MAX_EVENTS
 from brian2_dca.nmodl.channels.extraction import extract
 from brian2_dca.nmodl.channels.step import MAX_RATE, advance_counts, advance_diffusion, draw_counts
 from brian2_dca.nmodl.channels.tables import Tables, make_tables, make_work
-from brian2_dca.nmodl.engine.sites import Sites, bound
+from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.rng.binomial import MAX_COUNT
 
 METHODS = ("auto", "exact", "multinomial", "diffusion")
@@ -120,7 +122,9 @@ class Populations:
             for current in mechanism.currents
             if any(current in chain.currents for chain in self.chains)
         }
-        self._stalled = 0  # the last site that had too much to do
+        states = (x for chain in self.chains for part in chain.parts for x in part.states)
+        #: The variables after whose change `follow` must be called.
+        self.followed = (*filter(None, states), *self.exponents)
 
     def _scale(self, name: str) -> float:
         return self.mechanism._variables[name.partition("[")[0]].scale
@@ -129,28 +133,35 @@ class Populations:
         """A variable at all sites, in the file's unit."""
         return sites.values(name) / self._scale(name)
 
-    def bind(self, sites: Sites, start: int, stop: int) -> dict[str, Callable[[], Any]]:
-        """Return the calls for a range of sites, and follow what was set since the last run."""
+    def _tables(self, sites: Sites) -> list[tuple[Chain, Tables]]:
+        return [(x, make_tables(x, k, sites.row, self._scale)) for k, x in enumerate(self.chains)]
+
+    def _check_exponents(self, sites: Sites) -> None:
         for name, value in self.exponents.items():
             if not np.allclose(self._value(sites, name), value, rtol=1e-12, atol=0):
                 raise ValueError(
                     f"{name} of {self.mechanism.name} is the power of a gate, so it must stay "
                     f"{value:g}; to change it, pass parameters= when the group is made"
                 )
-        tables = [make_tables(c, k, sites.row, self._scale) for k, c in enumerate(self.chains)]
-        everyone = np.arange(start, stop)
+
+    def initialize(self, sites: Sites) -> None:
+        self._check_exponents(sites)
+        for (chain, table), numbers in zip(self._tables(sites), self.numbers, strict=True):
+            sites.values(chain.number)[:] = numbers
+            self._draw(sites, chain, table, np.arange(sites.n))
+
+    def follow(self, sites: Sites) -> None:
+        """Check what has been set or restored, and draw the channels of states that were set."""
         if sites.initialized:
-            for chain, table in zip(self.chains, tables, strict=True):
-                self._check_counts(sites, table, everyone)
-                self._redraw_changed(sites, chain, table, everyone)
+            self._check_exponents(sites)
+            for chain, table in self._tables(sites):
+                self._check_counts(sites, table, np.arange(sites.n))
+                self._redraw_changed(sites, chain, table, np.arange(sites.n))
 
-        def initial() -> None:
-            for chain, table, numbers in zip(self.chains, tables, self.numbers, strict=True):
-                sites.values(chain.number)[everyone] = numbers[everyone]
-                self._draw(sites, chain, table, everyone)
-
-        steps = []
-        for chain, table in zip(self.chains, tables, strict=True):
+    def calls(self, sites: Sites, start: int, stop: int) -> list[Call]:
+        """Return the calls that advance the channels of a range of sites."""
+        calls = []
+        for chain, table in self._tables(sites):
             step, limit = {
                 "auto": (advance_counts, break_even_events(chain)),
                 "exact": (advance_counts, math.inf),
@@ -158,18 +169,9 @@ class Populations:
                 "diffusion": (advance_diffusion, LEAST_FOR_DIFFUSION - 1.0),
             }[self.method]
             shared = sites.data, sites.ids, sites.counters, sites.times
-            steps.append(
-                bound(step, table, make_work(table, stop - start), *shared, start, stop, limit)
-            )
-
-        def advance() -> bool:
-            for step in steps:
-                if fault := step():
-                    self._stalled = fault - 1
-                    return True
-            return False
-
-        return {"initial": initial, "advance": advance}
+            arguments = table, make_work(table, stop - start), *shared, start, stop, limit
+            calls.append(Call(step, arguments, partial(self._explain, sites)))
+        return calls
 
     def _check_counts(self, sites: Sites, table: Tables, where: np.ndarray) -> None:
         counts = sites.data[np.ix_(table.count_rows, where)]
@@ -247,7 +249,7 @@ class Populations:
             batch_laws = np.ascontiguousarray(laws[:, :, batch])
             draw_counts(table, work, sites.data, sites.ids, sites.counters, batch_laws, lanes)
 
-    def explain(self, sites: Sites) -> None:
+    def _explain(self, sites: Sites, status: int) -> NoReturn:
         """Raise the error that stopped a step."""
         mechanism = self.mechanism
 
@@ -270,7 +272,7 @@ class Populations:
             work += f" or {MAX_SUBSTEPS:,} substeps"
         raise ValueError(
             f"the rates of {mechanism.name} are too fast for method={self.method!r}: a step takes "
-            f"more than {work} at {place(self._stalled)}; use method='auto', whose cost is bounded"
+            f"more than {work} at {place(status - 1)}; use method='auto', whose cost is bounded"
         )
 
 

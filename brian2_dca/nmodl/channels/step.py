@@ -28,7 +28,7 @@ from brian2_dca.nmodl.channels.tables import (
 
 #: Rates per ms from here on count as infinite, since their sums could overflow.
 MAX_RATE = 1e150
-#: The row of `work.lanes` that holds what decides each site's kind of step. No step uses it.
+#: The row of `work.lanes` that decides each site's kind of step. Exact steps leave it alone.
 MEASURES = 7
 
 

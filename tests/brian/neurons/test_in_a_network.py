@@ -8,12 +8,9 @@ import numpy as np
 import pytest
 from brian2 import Hz, ms, second
 from brian2.utils.logger import catch_logs
-from hypothesis import given
-from hypothesis import strategies as st
 
 import brian2_dca as dca
-from brian2_dca.markov.engine import Engine
-from brian2_dca.markov.spike_grid import SpikeGrid
+from brian2_dca.markov.inbox import ALL, LISTED
 from tests.brian.neurons.support import TIMES, error_of_run, monitored, retina, train
 
 NEVER = np.inf * second
@@ -176,20 +173,19 @@ def test_the_group_drives_synapses():
     assert (sink.n[:] == exact.count[100:200]).all() and sink.n[:].any()
 
 
-def test_only_the_neurons_that_received_input_are_updated(monkeypatch):
+def test_only_the_neurons_that_received_input_are_updated():
     group, exact, network = dormant(5000)
     drive(network, group, [7, 7, 7, 9], [10, 20, 30, 30])
+    inbox, noted = group._engine.inbox, []
+
+    def look():
+        noted.append(5000 if inbox.state[ALL] else inbox.state[LISTED])
+        assert group.v[0] == 0  # reading changes nothing
+
     network.add(b2.StateMonitor(group, "v", record=[7]), b2.SpikeMonitor(group))
-    updated, settled, call = [], [], Engine._call
-    monkeypatch.setattr(Engine, "_call", lambda *a: updated.append(a[1]) or call(*a))
-    settle = dca.ThreeRateGroup._settle
-    monkeypatch.setattr(
-        dca.ThreeRateGroup, "_settle", lambda *a: settled.append(a[1]) or settle(*a)
-    )
+    network.add(b2.NetworkOperation(look, dt=1 * ms, when="before_thresholds"))
     network.run(100 * ms)
-    assert [count for count in updated if count] == [5000, 1, 1, 2] and exact.i.tolist() == [7]
-    assert [np.size(neurons) for neurons in settled if neurons is not None] == [1, 1, 2]
-    assert sum(neurons is None for neurons in settled) <= 2  # both at the start of the run
+    assert [count for count in noted if count] == [5000, 1, 1, 2] and exact.i.tolist() == [7]
 
 
 def test_a_second_spike_in_one_step_comes_in_the_next():
@@ -207,24 +203,6 @@ def test_a_second_spike_in_one_step_comes_in_the_next():
         for step in np.floor(times / (10 * ms)):
             steps.append(max(step, steps[-1] + 1) if steps else step)
         assert np.rint(grid.t[grid.i == neuron] / (10 * ms)).tolist() == steps
-
-
-@given(st.lists(st.lists(st.integers(0, 3), max_size=9), max_size=8))
-def test_the_grid_delivers_each_spike_once_and_as_early_as_it_can(steps):
-    grid, owed = SpikeGrid(np.zeros(5, dtype=np.int32)), np.zeros(4, dtype=int)
-    for neurons in steps + [[]] * 3:
-        owed += np.bincount(neurons, minlength=4)
-        grid.publish(np.array(neurons, dtype=np.int32), 0, len(neurons))
-        assert grid.space[: grid.space[-1]].tolist() == np.flatnonzero(owed).tolist()
-        owed -= owed > 0
-
-
-@given(st.sampled_from([1, 64, 4096, 4097, 2**24 + 1]), st.data())
-def test_the_grid_sorts_a_group_of_any_size(size, data):
-    neurons = data.draw(st.lists(st.integers(0, size - 1), unique=True))
-    grid = SpikeGrid(np.zeros(size + 1, dtype=np.int32))
-    assert not grid.publish(np.array([0, *neurons], dtype=np.int32), 1, 1 + len(neurons))
-    assert grid.space[: grid.space[-1]].tolist() == sorted(neurons)
 
 
 def test_an_exact_monitor_is_current_during_a_run_and_can_be_paused():

@@ -302,9 +302,8 @@ def test_a_second_process_reuses_the_compiled_model():
 from tests.brian.neurons.test_language import *
 group = counter(70, "speed")
 b2.Network(group).run(1*ms, namespace={"speed": 9000*Hz})
-stats = group._engine._module.advance.stats
-print(len(stats.cache_hits), len(stats.cache_misses), group.num_events > 0)
+print(group.num_events > 0)
 """
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == ["1", "0", "True"]
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True)
+    assert done.stdout.split() == [b"True"] and b"compiling" not in done.stderr

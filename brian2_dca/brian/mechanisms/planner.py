@@ -1,0 +1,181 @@
+"""Turns all mechanisms of one host into one list of calls for each slot of the schedule."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from brian2_dca.brian.mechanisms.member import CURRENTS, Member
+from brian2_dca.brian.step.neighbours import writes_to
+from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
+from brian2_dca.brian.step.running import Run
+from brian2_dca.brian.step.threads import Workers
+from brian2_dca.brian.step.variables import array_of
+from brian2_dca.nmodl.engine.exchange import Share, summation
+from brian2_dca.nmodl.engine.phases import Calls
+from brian2_dca.rng.located import MECHANISM_ID
+
+#: In these slots a sum has been made, and the host has not yet used it.
+_SUM_IS_FRESH = ("start", "after_start", "before_groups")
+
+
+class HasMember:
+    """An object of the network that a `HostPlanner` runs."""
+
+    _member: Member
+    _planner: HostPlanner
+
+
+class HostPlanner(Planner):
+    """Lives in the host, and so can clear the current of a mechanism that has left the network."""
+
+    def __init__(self, host: Any) -> None:
+        super().__init__(host.clock, 0, f"{host.name}_mechanisms")
+        self._operations: dict[tuple[str, int], Operation] = {}
+        self._members: list[Member] = []
+        self._workers: Workers | None = None
+        #: For each variable that receives sums, what mechanisms left in it; NaN if not known.
+        self._left: list[tuple[Any, np.ndarray]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_members": [], "_workers": None}
+
+    @classmethod
+    def of(cls, host: Any) -> HostPlanner:
+        if not any(isinstance(item, cls) for item in host.contained_objects):
+            host.contained_objects.append(cls(host))
+        return next(item for item in host.contained_objects if isinstance(item, cls))
+
+    def make_room(self, member: Member, place: int) -> None:
+        """Provide the member's operations, no later than `place` within their slots."""
+        for slot in member.slots:
+            if (slot, member.order) not in self._operations:
+                order = f"_{member.order}".replace("-", "minus_") if member.order else ""
+                operation = Operation(self.clock, slot, place, f"{self.name}_{slot}{order}")
+                self._operations[slot, member.order] = operation
+                self.contained_objects.append(operation)
+                record_creation_line(self, operation)
+            operation = self._operations[slot, member.order]
+            operation.order = min(operation.order, place)
+
+    def plan(self, run: Run) -> None:
+        self._clear()  # the last run may have ended in an error
+        groups: list[Any] = [x for x in run.objects if isinstance(x, HasMember)]
+        self._members = [x._member for x in groups if x._planner is self and x.active]
+        self._members.sort(key=lambda member: member.order)
+        self._workers = Workers()
+        prepared = run.objects[: run.objects.index(self)]
+        self._refuse_writes_to_channels(prepared)
+        for variable, terms in self._terms().items():
+            self._check_other_writers(variable, terms, prepared)
+        self._clear_what_was_left()
+        self._plan_operations()
+
+    def _terms(self) -> dict[Any, list[tuple[Member, Share]]]:
+        terms: dict[Any, list[tuple[Member, Share]]] = {}
+        for member in self._members:
+            for variable, share in member.shares().items() if member.active else ():
+                terms.setdefault(variable, []).append((member, share))
+        return terms
+
+    def _plan_operations(self) -> None:
+        # A sum follows the last mechanism that adds to it. Its terms are ordered by mechanism, so
+        # that the rounding does not depend on the groups' names.
+        sums: dict[Member, list[tuple[Any, Calls]]] = {}
+        for variable, terms in self._terms().items():
+            last = terms[-1][0]
+            terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
+            sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
+        for (slot, order), operation in self._operations.items():
+            calls: Calls = []
+            for member in (member for member in self._members if member.order == order):
+                calls += member.calls(slot)
+                operation.reads |= member.reads
+                operation.writes |= {x.variable for x in member.linked(written=True)}
+                for variable, adding in sums.get(member, ()) if slot == CURRENTS else ():
+                    calls += adding
+                    operation.writes.add(variable)
+            if calls:
+                operation.plan(calls, self._workers)
+
+    def switch(self, member: Member, active: bool) -> None:
+        """Take a member's currents out of the sums, or put them back, at once."""
+        member.active = active
+        for variable, share in member.shares().items() if not active else ():
+            variable.get_value()[share.covered] = 0
+        if member in self._members:
+            self._plan_operations()
+
+    # What other objects write
+
+    def _refuse_writes_to_channels(self, prepared: list[Any]) -> None:
+        guarded = {variable for member in self._members for variable in member.guarded}
+        for write in writes_to(guarded, prepared):
+            raise NotImplementedError(
+                f"{write.writer.name} writes {write.variable.name} of {write.variable.owner.name}, "
+                "which with channels= only Python code can set; use a network operation"
+            )
+
+    def _check_other_writers(
+        self, variable: Any, terms: list[tuple[Member, Share]], prepared: list[Any]
+    ) -> None:
+        covered, last = _covered(variable, terms), terms[-1][0]
+        made = prepared.index(self._operations[CURRENTS, last.order])
+        for write in writes_to({variable}, prepared):
+            if not write.reaches(covered):
+                continue
+            target = f"{variable.owner.name}.{variable.name}"
+            if write.is_sum:
+                raise ValueError(
+                    f"{target} is a (summed) variable of {write.writer.group.name}, which would "
+                    f"replace what {last.name} puts there; give each a variable of its own"
+                )
+            if write.writer.when not in _SUM_IS_FRESH or prepared.index(write.writer) < made:
+                logger.warn(
+                    f"What '{write.writer.name}' writes to {target} is lost, since '{last.name}' "
+                    "sets that variable at the start of each step. Use two variables.",
+                    "overwritten",
+                    once=True,
+                )
+
+    # Currents of mechanisms that no longer run
+
+    def _left_in(self, variable: Any) -> np.ndarray:
+        if not any(known is variable for known, _ in self._left):
+            self._left.append((variable, np.zeros(len(array_of(variable)))))
+        return next(left for known, left in self._left if known is variable)
+
+    def note_restored(self, member: Member) -> None:
+        for variable, share in member.shares().items():
+            self._left_in(variable)[share.covered] = np.nan
+
+    def _clear_what_was_left(self) -> None:
+        """A value that the user has set since then stays."""
+        terms = self._terms()
+        for variable in terms:
+            self._left_in(variable)
+        for variable, left in self._left:
+            array, covered = array_of(variable), _covered(variable, terms.get(variable, []))
+            np.copyto(left, array, where=np.isnan(left))
+            array[((array == left) | np.isnan(left)) & ~covered] = 0
+            left[covered] = np.nan
+
+    def after_run(self) -> None:
+        for variable, left in self._left:
+            np.copyto(left, array_of(variable), where=np.isnan(left))
+        for member in self._members:
+            member.seed.stop_using()
+        self._clear()
+
+    def _clear(self) -> None:
+        self._members, self._workers = [], None
+        for operation in self._operations.values():
+            operation.clear()
+
+
+def _covered(variable: Any, terms: list[tuple[Member, Share]]) -> np.ndarray:
+    covered = np.zeros(len(array_of(variable)), dtype=bool)
+    for _, share in terms:
+        covered[share.covered] = True
+    return covered

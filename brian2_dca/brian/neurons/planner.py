@@ -1,0 +1,179 @@
+"""Turns a `MarkovGroup` into the list of calls of its steps."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from brian2 import StateMonitor
+
+from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.brian.step.neighbours import runs_python, users_of
+from brian2_dca.brian.step.objects import Operation, Planner, active_of, logger
+from brian2_dca.brian.step.running import Run, on_grid, time_after_run
+from brian2_dca.brian.step.runtime import Player
+from brian2_dca.brian.step.seeds import Seed
+from brian2_dca.brian.step.variables import (
+    OwnVariable,
+    array_of,
+    elements_of,
+    spike_space,
+    table_of,
+    value_of,
+)
+from brian2_dca.brian.step.writes import OutsideWrites
+from brian2_dca.jit.calls import Call
+from brian2_dca.jit.frames import Now
+from brian2_dca.markov.engine import SLACK, Engine
+from brian2_dca.markov.expressions import Shared, State, walk
+from brian2_dca.markov.inbox import Inbox, follow_link
+from brian2_dca.markov.model import Model
+from brian2_dca.markov.spike_grid import REPORTED, publish
+from brian2_dca.markov.stepper import Stepper
+
+
+class Invariant(Protocol):
+    """What a preset keeps true of its variables, whatever others write to them."""
+
+    def calls(self, inbox: Inbox) -> list[Call]: ...
+
+
+class Recorder:
+    """An object of the network that wants the exact spikes of `_engine`."""
+
+    _engine: Engine
+
+    def _record(self) -> Call:
+        raise NotImplementedError
+
+
+class MarkovPlanner(Planner):
+    """It holds no reference to its group, so that a group is freed as soon as it is dropped."""
+
+    def __init__(self, group: Any, engine: Engine, seed: Seed, writes: OutsideWrites) -> None:
+        super().__init__(group.clock, 1, f"{group.name}_planner")
+        self.engine, self.seed, self.writes = engine, seed, writes
+        self.own = [x for x in group.variables.values() if isinstance(x, OwnVariable)]
+        self.space: Any = spike_space(group)
+        self.invariant: Invariant | None = None
+        self.operation = Operation(group.clock, group.when, group.order, f"{group.name}_events")
+        self.contained_objects.append(self.operation)
+        self._stepper: Stepper | None = None
+        self._links: list[Call] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_stepper": None, "_links": []}
+
+    def load(self, group: Any, translator: Translator, model: Model) -> None:
+        """Take the checked model of the coming run. An inactive group has none."""
+        self.operation.clear()
+        self._links = []
+        inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
+        self._stepper = Stepper(self.engine, model, inputs | self._variables(group, translator))
+
+    def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
+        inputs = {}
+        for name, variable in (translator.arrays | translator.values).items():
+            if name in translator.linked:
+                link = elements_of(group, name, np.arange(1 if variable.scalar else len(group)))
+                copy = link.array[link.index]
+                follow = Call(follow_link, (self.engine.inbox, copy, link.array, link.index))
+                self._links += [*link.calls, follow]
+                self.operation.reads.add(variable)
+                inputs[name] = Now(copy) if variable.scalar else copy
+            else:
+                inputs[name] = value_of(variable) if variable.scalar else array_of(variable)
+        return inputs
+
+    def plan(self, run: Run) -> None:
+        engine = self.engine
+        self.writes.stop()  # the last run may have ended in an error
+        array_of(self.space)[-1] = 0
+        engine.shown_until = math.inf
+        owner = next(x for x in run.objects if x.name == engine.name)
+        stepper = self._stepper = self._stepper if owner.active else None
+        place = run.objects.index(self)
+        prepared, unprepared = run.objects[:place], run.objects[place + 1 :]
+        settle = self.invariant.calls(engine.inbox) if self.invariant else []
+        calls = self.writes.start(self._variables_that_matter(), prepared, unprepared, settle)
+        Player(settle).play()
+        if stepper is None:
+            self.operation.clear()
+            return
+
+        users = list(users_of({*self.own, self.space}, prepared))
+        self._warn_of_samples_between_steps(users)
+        alone = not (
+            any(not isinstance(user, StateMonitor) for user in users)
+            or any(map(runs_python, run.objects))
+            or any(x.active and not isinstance(x, Planner) for x in unprepared)
+            or self._links
+        )
+        # Others have met a whole step by the time that it starts. Alone, a group can stop within.
+        end = run.end if alone and run.ends_within_step_of(self.clock) else math.inf
+        recorders = active_of(Recorder, run.objects)
+        records = [x._record() for x in recorders if x._engine is engine]
+        dt, step = self.clock.dt_, value_of(self.clock.variables["timestep"])
+
+        def one_step(step: Now, first: float, on_time: bool) -> list[Call]:
+            return [
+                *calls,
+                *self._links,
+                *stepper.follow_time(step, dt),
+                *settle,
+                *stepper.run_step(step, dt, first, end),
+                *records,
+                self._publish(on_time),
+            ]
+
+        engine.rewind_to(run.start, dt)
+        was_stopped_here = engine.time > run.start - SLACK * dt
+        if not on_grid(run.start, dt) and run.end > run.start and (alone or was_stopped_here):
+            Player(one_step(Now(step.array - 1), run.start, on_time=False)).play()
+        self.operation.plan(one_step(step, -math.inf, on_time=True))
+
+    def _variables_that_matter(self) -> set[OwnVariable]:
+        """Statements read a variable when they run. Only rates, and masks, can be out of date."""
+        if self.invariant or self._stepper is None:
+            return set(self.own if self.invariant else ())
+        model = self._stepper.model
+        names = {node.name for node in walk(*model.hazards) if isinstance(node, State | Shared)}
+        return {x for x in self.own if x.name in names or x.name in model.constants}
+
+    def _publish(self, on_time: bool) -> Call:
+        engine, dt = self.engine, self.clock.dt
+
+        def report(status: int) -> None:
+            engine.grid.state[REPORTED] = 1
+            logger.warn(
+                f"Neuron {engine.grid.late[0]} of '{engine.name}' fired more than once in a time "
+                "step. ExactSpikeMonitor has the true times; SpikeMonitor and Synapses get the "
+                f"extra spikes in the following steps. Use a smaller dt than {dt}.",
+                "repeated_spike",
+            )
+
+        work = engine.work
+        arguments = engine.grid, array_of(self.space), work.spike_i, work.status, on_time
+        return Call(publish, arguments, report)
+
+    def _warn_of_samples_between_steps(self, users: list[Any]) -> None:
+        dt = self.clock.dt_
+        for monitor in users:
+            period = getattr(monitor.clock, "dt_", None)
+            if isinstance(monitor, StateMonitor) and not (period and on_grid(period, dt)):
+                logger.warn(
+                    f"'{monitor.name}' samples '{self.engine.name}' between its time steps. As "
+                    "for a NeuronGroup, it then sees the state at the end of the step. Give the "
+                    "group the monitor's dt to see the state at each sample's time.",
+                    "sample_between_steps",
+                    once=True,
+                )
+
+    def after_run(self) -> None:
+        self.writes.stop()
+        self.operation.clear()
+        array_of(self.space)[-1] = 0  # or an inactive group would repeat its last spikes
+        if self._stepper is not None:
+            self.seed.stop_using()
+        self._stepper, self._links = None, []
+        if self.engine.time > (end := time_after_run()) + SLACK * self.clock.dt_:
+            self.engine.shown_until = end

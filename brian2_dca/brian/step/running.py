@@ -1,0 +1,65 @@
+"""What Brian2 knows about the run under way, but does not tell the objects in it.
+
+It is read from the frames of `Network`'s methods, when a run is prepared or a state restored.
+"""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from brian2 import Clock, Network
+
+
+@dataclass(frozen=True)
+class Run:
+    """The network's objects in the order of the schedule, and the run's span in seconds."""
+
+    objects: list[Any]
+    start: float
+    end: float
+
+    def ends_within_step_of(self, clock: Any) -> bool:
+        return self.end < math.inf and not on_grid(self.end, clock.dt_)
+
+
+def on_grid(time: float, dt: float) -> bool:
+    """Whether Brian2 takes `time` for a multiple of `dt`."""
+    return abs(round(time / dt) * dt - time) / dt <= Clock.epsilon_dt
+
+
+def _locals_of(method: Callable[..., Any]) -> Mapping[str, Any] | None:
+    code = inspect.unwrap(method).__code__
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return None if frame is None else frame.f_locals
+
+
+def run_being_prepared() -> Run:
+    preparing, running = _locals_of(Network.before_run), _locals_of(Network.run)
+    if preparing is None:
+        return Run([], 0.0, math.inf)
+    end = math.inf if running is None else float(running["t_end"])
+    return Run(preparing["all_objects"], float(preparing["self"].t_), end)
+
+
+def time_after_run() -> float:
+    """Return where the run that is being finished has stopped."""
+    finishing = _locals_of(Network.after_run)
+    return math.inf if finishing is None else float(finishing["self"].t_)
+
+
+def is_running() -> bool:
+    """Tell whether the caller is inside a run, as a network operation is."""
+    return _locals_of(Network.run) is not None
+
+
+def restoring_random_state() -> bool:
+    """Tell whether the `Network.restore` now under way has `restore_random_state=True`.
+
+    NumPy's global stream does not show it, since a network may never have drawn from that.
+    """
+    restoring = _locals_of(Network.restore)
+    return restoring is not None and bool(restoring["restore_random_state"])

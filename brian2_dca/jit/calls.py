@@ -1,0 +1,133 @@
+"""Calls as data: a kernel with its arguments, and a list of them that one compiled loop plays."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
+
+from brian2_dca.jit.arrays import address_of
+from brian2_dca.jit.cache import attach_cache, identity_of
+from brian2_dca.jit.decorators import bind, kernel
+from brian2_dca.jit.frames import Layout, Record, pack, type_of
+
+#: The columns of a playlist's table.
+CODE, FRAME, STATUS = range(3)
+#: The status of a kernel in which Numba raised an exception.
+RAISED = -(2**62)
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A `@kernel` that returns 0 when it has done its work, and its arguments.
+
+    Any other status goes to `recover`. That raises, or puts things right and returns the call to
+    make in this one's place, or returns None if the list may just go on.
+    """
+
+    kernel: Any
+    arguments: tuple[Any, ...]
+    recover: Callable[[int], Call | None] | None = None
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """Lists of calls that touch different data, and may each have a thread."""
+
+    lanes: Sequence[Sequence[Call]]
+
+
+@functools.cache
+def entry_of(function: Any, layout: Layout) -> Any:
+    """Compile a kernel as a function of a frame, and return Numba's result."""
+    inner, options = function.py_func, {**function.targetoptions, "no_cpython_wrapper": True}
+    # Inlining before LLVM sees the kernel spares optimising it twice.
+    names = {"__name__": inner.__module__, "body": numba.jit(inline="always", **options)(inner)}
+    fields = ", ".join(f"frame.{name}" for name in layout.names)
+    exec(f"def {inner.__name__}_entry(frame):\n    return body({fields})", names)
+    entry = numba.jit(**options)(names[f"{inner.__name__}_entry"])
+    identity = identity_of(inner)
+    attach_cache(entry, identity and f"{identity} {_IDENTITY}")
+    entry.compile(types.int64(type_of(layout)))
+    (result,) = entry.overloads.values()
+    return result
+
+
+@functools.cache
+def _address_of_entry(function: Any, layout: Layout) -> int:
+    result = entry_of(function, layout)
+    with global_compiler_lock:
+        return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+
+
+@intrinsic
+def _enter(typing_context: Any, code: Any, frame: Any) -> Any:
+    """Call the entry at the address `code`, by Numba's own calling convention."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        convention = context.call_conv
+        kind = convention.get_function_type(types.int64, [types.voidptr])
+        function = builder.inttoptr(arguments[0], kind.as_pointer())
+        status, exception = (cgutils.alloca_once(builder, x.pointee) for x in kind.args[:2])
+        address = builder.inttoptr(arguments[1], cgutils.voidptr_t)
+        raised = cgutils.is_not_null(builder, builder.call(function, [status, exception, address]))
+        return builder.select(raised, ir.IntType(64)(RAISED), builder.load(status))
+
+    return types.int64(types.int64, types.int64), generate
+
+
+@kernel
+def _play(table: np.ndarray, first: int) -> int:
+    """Make the calls from `first` on. Return 0, or 1 + the place of one that reports a status."""
+    for k in range(first, len(table)):
+        table[k, STATUS] = _enter(table[k, CODE], table[k, FRAME])
+        if table[k, STATUS]:
+            return k + 1
+    return 0
+
+
+_IDENTITY = identity_of(_play.py_func)
+
+
+class Playlist:
+    """Compiled calls. However many there are, `start` makes them all in one call from Python."""
+
+    def __init__(self, calls: Sequence[Call]) -> None:
+        self._table = np.zeros((len(calls), 3), dtype=np.int64)
+        self._held: dict[int, tuple[Call, np.ndarray]] = {}
+        for k, call in enumerate(calls):
+            self._put(k, call)
+        self._from = functools.partial(bind(_play, self._table, 0), self._table)
+        #: Plays without the GIL. If it returns anything but 0, pass that to `finish`.
+        self.start = functools.partial(self._from, 0)
+
+    def _put(self, k: int, call: Call) -> None:
+        words: list[int] = []
+        layout = pack(Record({f"a{n}": value for n, value in enumerate(call.arguments)}), words)
+        frame = np.array(words, dtype=np.uint64)
+        self._table[k] = _address_of_entry(call.kernel, layout), address_of(frame), 0
+        self._held[k] = call, frame
+
+    def finish(self, stopped: int) -> None:
+        """Let each call that stops the list recover, and play on to the end."""
+        while stopped:
+            k = stopped - 1
+            call, status = self._held[k][0], self._table.item(k, STATUS)
+            if call.recover is None or status == RAISED:
+                raise RuntimeError(f"the kernel {call.kernel.__name__} failed with status {status}")
+            if again := call.recover(status):
+                self._put(k, again)
+            stopped = self._from(k if again else k + 1)
+
+    def play(self) -> None:
+        if stopped := self.start():
+            self.finish(stopped)

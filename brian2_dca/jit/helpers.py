@@ -1,0 +1,37 @@
+"""Compiles helpers only as far as linking needs.
+
+Numba optimises every function and emits its machine code, and then does both again in each caller.
+A helper only ever runs inside a kernel, so that work grows with the depth of calls and is wasted.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+from numba.core import codegen, compiler
+
+
+class _LinkOnly(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """The kernel's own passes see this code."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class HelperCompiler(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _LinkOnly(state.targetctx.codegen(), state.func_id.func_qualname)
+        context = state.targetctx
+        # Without machine code there is nowhere to put the address of the function's globals.
+        unplaced = SimpleNamespace(
+            get_pointer_to_function=lambda name: 0,
+            codegen=SimpleNamespace(set_env=lambda name, environment: None),
+        )
+        state.targetctx = context.subtarget(
+            get_executable=lambda _, *function: context.get_executable(unplaced, *function)
+        )
+        return super().define_pipelines()

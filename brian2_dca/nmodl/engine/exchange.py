@@ -1,0 +1,106 @@
+"""The kernels that carry values between the rows of sites and the arrays of their host."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from brian2_dca.jit import kernel
+from brian2_dca.jit.calls import Call
+from brian2_dca.jit.intrinsics import unsigned
+
+
+@dataclass(frozen=True)
+class Link:
+    """Site i's variable `name` stands for `array[index[i]]`."""
+
+    name: str
+    array: np.ndarray
+    index: np.ndarray
+    written: bool
+
+
+@dataclass(frozen=True)
+class Share:
+    """What some sites add to `array[index[i]]`: rows of values, each with a sign.
+
+    `covered` lists the elements that hold the sum, which is 0 where there is no site.
+    """
+
+    array: np.ndarray
+    covered: np.ndarray
+    index: np.ndarray
+    rows: list[tuple[np.ndarray, float]]
+    ids: np.ndarray
+
+
+@kernel
+def gather(row: np.ndarray, array: np.ndarray, index: np.ndarray, start: int, stop: int) -> int:
+    for i in range(unsigned(start), unsigned(stop)):
+        row[i] = array[index[i]]
+    return 0
+
+
+@kernel
+def scatter(row: np.ndarray, array: np.ndarray, index: np.ndarray, start: int, stop: int) -> int:
+    for i in range(unsigned(start), unsigned(stop)):
+        array[index[i]] = row[i]
+    return 0
+
+
+@kernel
+def gather_events(
+    row: np.ndarray,
+    array: np.ndarray,
+    index: np.ndarray,
+    sites: np.ndarray,
+    events: np.ndarray,
+    count: int,
+) -> int:
+    for k in range(count):
+        row[sites[events[k]]] = array[index[sites[events[k]]]]
+    return 0
+
+
+@kernel
+def scatter_events(
+    row: np.ndarray,
+    array: np.ndarray,
+    index: np.ndarray,
+    sites: np.ndarray,
+    events: np.ndarray,
+    count: int,
+) -> int:
+    for k in range(count):
+        array[index[sites[events[k]]]] = row[sites[events[k]]]
+    return 0
+
+
+@kernel
+def zero(array: np.ndarray, index: np.ndarray) -> int:
+    for k in range(len(index)):
+        array[index[k]] = 0.0
+    return 0
+
+
+@kernel
+def accumulate(
+    array: np.ndarray, index: np.ndarray, row: np.ndarray, order: np.ndarray, sign: float
+) -> int:
+    for k in range(len(order)):
+        array[index[k]] += sign * row[order[k]]
+    return 0
+
+
+def summation(shares: list[Share]) -> list[Call]:
+    """Return the calls that set an array to the sum of all shares, in the order given.
+
+    Sites are added in the order of their ids, so the rounding does not depend on how they are
+    listed.
+    """
+    array = shares[0].array
+    calls = [Call(zero, (array, np.unique(np.concatenate([x.covered for x in shares]))))]
+    for share in shares:
+        order = np.lexsort((share.ids[1], share.ids[0], share.index)).astype(np.uint32)
+        index = share.index[order]
+        calls += [Call(accumulate, (array, index, row, order, sign)) for row, sign in share.rows]
+    return calls
