@@ -6,6 +6,7 @@ the model counts, nor, in Brian2's runtime mode, the fixed cost of a run of no l
 
 import multiprocessing
 import os
+import sys
 import tempfile
 import tracemalloc
 from collections.abc import Iterator
@@ -119,17 +120,70 @@ def standalone(work: list[tuple]) -> list[float]:
     return times
 
 
-def hh_here(threads: int) -> float:
+def driven_cells(size: int) -> b2.NeuronGroup:
     cells = b2.NeuronGroup(
-        HH_CELLS,
+        size,
         "dv/dt = (drive - i_hh)/Cm : volt\ni_hh : amp/meter**2",
         method="euler",
         namespace=HH_CONSTANTS,
         dt=DT * ms,
     )
     cells.v = -65 * mV
+    return cells
+
+
+def hh_here(threads: int) -> float:
+    cells = driven_cells(HH_CELLS)
     channels = dca.MechanismGroup("hh", cells, current="i_hh", threads=threads)
     return network_seconds(b2.Network(cells, channels), HH_STEPS)
+
+
+def python_calls_a_step(network: b2.Network) -> float:
+    """Count the calls of Python functions and built-in ones, as a profiler would."""
+    counts, counting = [], False
+
+    def count(frame, event, argument):
+        counts[-1] += counting and event in ("call", "c_call")
+
+    def report(elapsed, completed, start, duration):
+        nonlocal counting
+        counting = completed == 0
+
+    step = next(iter(network)).clock.dt
+    for steps in (100, 200):
+        counts.append(0)
+        sys.setprofile(count)
+        try:
+            network.run(steps * step, report=report, report_period=1e9 * ms, namespace={})
+        finally:
+            sys.setprofile(None)
+    return (counts[1] - counts[0]) / 100
+
+
+def one_cell() -> Table:
+    """The networks take turns, since a step this short is at the mercy of the machine."""
+    b2.prefs.codegen.target = "cython"
+
+    def cell_with(*names: str) -> b2.Network:
+        cell = driven_cells(1)
+        groups = [dca.MechanismGroup(name, cell, current="i_hh") for name in names[:1]]
+        return b2.Network(cell, groups, [dca.MechanismGroup(name, cell) for name in names[1:]])
+
+    others = "pas hh_na_kinetic hh_k_kinetic expsyn ou_input ou_conductance geometric_brownian"
+    networks = {
+        "Brian2 equations, Cython": b2.Network(hh_group(1)),
+        "`hh`": cell_with("hh"),
+        "`hh` and nine more mechanisms": cell_with("hh", *others.split(), "pas", "expsyn"),
+    }
+    steps = 20_000
+    laps = [[network_seconds(x, steps) for x in networks.values()] for _ in range(3)]
+    times = [min(lap) / steps * 1e6 for lap in zip(*laps, strict=True)]
+    rows = [
+        [name, time, time / times[0], round(python_calls_a_step(network))]
+        for (name, network), time in zip(networks.items(), times, strict=True)
+    ]
+    columns = ["model", "µs per step", "relative", "Python calls per step"]
+    return Table("One Hodgkin-Huxley cell in runtime mode", columns, rows)
 
 
 def hh_neuron(tables: bool) -> float:
@@ -192,6 +246,8 @@ def tables() -> Iterator[Table]:
         ["simulator", "ns per cell and step", "ratio"],
         [[name, t * 1e9 / (HH_CELLS * HH_STEPS), t / first] for name, t in times.items()],
     )
+
+    yield one_cell()
 
     yield Table(
         "Peak memory of Ornstein-Uhlenbeck sites",

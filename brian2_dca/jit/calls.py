@@ -46,6 +46,12 @@ class SideBySide:
     lanes: Sequence[Sequence[Call]]
 
 
+@kernel
+def stop_if(flag: np.ndarray) -> int:
+    """For work that Python has put off until the next step: a call that only recovers."""
+    return flag[0]
+
+
 @functools.cache
 def entry_of(function: Any, layout: Layout) -> Any:
     """Compile a kernel as a function of a frame, and return Numba's result."""

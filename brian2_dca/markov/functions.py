@@ -24,7 +24,7 @@ class Table(NamedTuple):
 
 @inline
 def exprel(x: float) -> float:
-    return 1.0 if x == 0.0 else math.expm1(x) / x
+    return 1.0 if x == 0.0 else (x if x == math.inf else math.expm1(x) / x)
 
 
 @inline

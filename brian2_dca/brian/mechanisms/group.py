@@ -312,10 +312,9 @@ class MechanismGroup(KernelGroup, HasMember):
         self._member.connect()
         self._member.check_fingerprints(earlier)
         self._member.check_writers(earlier)
-        if not self._sites.initialized:
-            phases.initialize(self._sites)
-        elif self._channels:
+        if self._channels:
             self._channels.follow(self._sites)
+        self._member.ready()
 
     def _capture(self) -> dict[str, Any]:
         sites = self._sites
@@ -338,6 +337,7 @@ class MechanismGroup(KernelGroup, HasMember):
         for name, values in state["values"].items():
             sites.values(name)[...] = values
         sites.step, sites.initialized = state["step"], state["initialized"]
+        self._member.unready[0] = not sites.initialized
         if sites.is_random and self._seed.restore(state["seed"]) and state["seed"] is not None:
             sites.reseed(state["seed"])
         if sites.initialized:

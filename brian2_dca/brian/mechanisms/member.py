@@ -11,6 +11,7 @@ from brian2_dca.brian.mechanisms.host import Host
 from brian2_dca.brian.mechanisms.inputs import Inputs
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import Elements, array_of, spike_space, value_of
+from brian2_dca.jit.calls import Call, stop_if
 from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.exchange import Link, Share
 from brian2_dca.nmodl.engine.sites import Sites
@@ -46,6 +47,8 @@ class Member:
         self.active = True
         #: The group's own variables that only Python may set, since channels must then be drawn.
         self.guarded: list[Any] = []
+        #: Set by a restore, in the middle of a run, to a state from before INITIAL.
+        self.unready = np.zeros(1, dtype=np.int64)
         self._links: list[tuple[Elements, Link]] = []
 
     @property
@@ -68,11 +71,12 @@ class Member:
             self._links.append((source, Link(name, source.array, source.index, written)))
         sites.links = [link for _, link in self._links]
 
-    def ready(self) -> None:
-        """Connect, and run INITIAL if that has not happened."""
-        self.connect()
+    def ready(self, status: int = 0) -> None:
+        """Run INITIAL if that has not happened."""
         if not self.sites.initialized:
+            self.sites.times[0] = self.clock.t_ * 1e3
             phases.initialize(self.sites)
+        self.unready[0] = 0
 
     def linked(self, written: bool) -> list[Elements]:
         return [source for source, link in self._links if link.written == written]
@@ -93,6 +97,10 @@ class Member:
         return shares
 
     def calls(self, slot: str) -> phases.Calls:
+        calls = self._calls(slot)
+        return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
+
+    def _calls(self, slot: str) -> phases.Calls:
         sites, host = self.sites, self.host
         if slot == STATES:
             return phases.advance_calls(sites, self.threads)

@@ -31,7 +31,7 @@ class HostPlanner(Planner):
     """Lives in the host, and so can clear the current of a mechanism that has left the network."""
 
     def __init__(self, host: Any) -> None:
-        super().__init__(host.clock, 0, f"{host.name}_mechanisms")
+        super().__init__(host.clock, 0, f"{host.name}_dca_mechanisms")
         self._operations: dict[tuple[str, int], Operation] = {}
         self._members: list[Member] = []
         self._workers: Workers | None = None
@@ -66,7 +66,7 @@ class HostPlanner(Planner):
         self._members.sort(key=lambda member: member.order)
         self._workers = Workers()
         prepared = run.objects[: run.objects.index(self)]
-        self._refuse_writes_to_channels(prepared)
+        self._check_writers_of_channels(prepared)
         for variable, terms in self._terms().items():
             self._check_other_writers(variable, terms, prepared)
         self._clear_what_was_left()
@@ -109,12 +109,15 @@ class HostPlanner(Planner):
 
     # What other objects write
 
-    def _refuse_writes_to_channels(self, prepared: list[Any]) -> None:
+    def _check_writers_of_channels(self, prepared: list[Any]) -> None:
         guarded = {variable for member in self._members for variable in member.guarded}
         for write in writes_to(guarded, prepared):
-            raise NotImplementedError(
-                f"{write.writer.name} writes {write.variable.name} of {write.variable.owner.name}, "
-                "which with channels= only Python code can set; use a network operation"
+            logger.warn(
+                f"What '{write.writer.name}' writes to {write.variable.owner.name}."
+                f"{write.variable.name} is lost, since with channels= only Python code can set "
+                "it. Use a network operation.",
+                "overwritten",
+                once=True,
             )
 
     def _check_other_writers(

@@ -40,7 +40,8 @@ class _Delivery(KernelPathway):
     def _list_calls(self, targets: np.ndarray) -> Calls:
         member, sites = self._member, self._member.sites
         if not member.active:  # like an inactive NeuronGroup, it still receives
-            member.ready()
+            member.connect()
+        member.ready()
         arguments = [array_of(self.synapses.variables[name]) for name in self._argument_names]
         if len(new := np.arange(self._started, len(targets), dtype=np.int32)):
             Player(event_calls(sites, "connect", targets, Buffer(new, len(new)), arguments)).play()
@@ -58,6 +59,7 @@ class _Delivery(KernelPathway):
         check_format(self.name, state, STATE_FORMAT)
         self._adopt_as_brian(state["pathway"])
         self._started = state["started"]
+        self._player = None  # in the middle of a run, connections may need their INITIAL again
 
 
 class MechanismSynapses(KernelSynapses):

@@ -159,7 +159,7 @@ class _Scope:
         if spelling in self.temporaries:
             self.unread.discard(name)
             return x.Temporary(name)
-        if self.in_targets and (spelling != name or side == "synapse"):
+        if self.in_targets and (spelling != name or name in ("i", "w")):
             self.translator.warn_if_hidden(spelling)
         if side == "synapse":
             return x.Weight()
@@ -290,13 +290,17 @@ class Translator:
 
     def warn_if_hidden(self, name: str) -> None:
         """`targets` give some names a meaning of their own. Say so if the user gave another."""
-        if name in self.group.variables:
+        if name in self.group.variables and name != "i":
             other = f"the variable, which is {name}_pre or {name}_post there"
-        elif name in self.group.namespace or name != "j" and _is_number(self.namespace.get(name)):
+        elif (
+            name in self.group.namespace
+            or name not in ("i", "j")
+            and _is_number(self.namespace.get(name))
+        ):
             other = "the constant of that name; rename the constant to use it"
         else:
             return
-        meaning = {"w": "the connection's weight", "j": "the target's index"}
+        meaning = {"w": "the connection's weight", "i": "the source", "j": "the target"}
         logger.warn(
             f"In the targets of '{self.group.name}', '{name}' is "
             f"{meaning.get(name, 'a variable of the neuron')}, not {other}.",

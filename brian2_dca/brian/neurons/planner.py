@@ -50,7 +50,7 @@ class MarkovPlanner(Planner):
     """It holds no reference to its group, so that a group is freed as soon as it is dropped."""
 
     def __init__(self, group: Any, engine: Engine, seed: Seed, writes: OutsideWrites) -> None:
-        super().__init__(group.clock, 1, f"{group.name}_planner")
+        super().__init__(group.clock, 1, f"{group.name}_dca_planner")
         self.engine, self.seed, self.writes = engine, seed, writes
         self.own = [x for x in group.variables.values() if isinstance(x, OwnVariable)]
         self.space: Any = spike_space(group)

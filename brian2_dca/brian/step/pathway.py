@@ -22,14 +22,19 @@ class KernelPathway(Stored, SynapticPathway):
         """Return what delivers the synapses in `_due`. Synapse k ends at `targets[k]`."""
         raise NotImplementedError
 
+    def _plan(self) -> Player:
+        self._player = Player(self._list_calls(self.synapse_targets.get_value()))
+        return self._player
+
     def before_run(self, run_namespace: Any) -> None:
         self.initialise_queue()
-        self._player = Player(self._list_calls(self.synapse_targets.get_value()))
+        self._plan()
 
     def run(self) -> None:
+        player = self._player or self._plan()
         self.push_spikes()
-        if fetch_due(self.queue, self._due) and self._player:
-            self._player.play()
+        if fetch_due(self.queue, self._due):
+            player.play()
         self.queue.advance()
 
     def after_run(self) -> None:

@@ -16,15 +16,9 @@ from brian2_dca.brian.step.neighbours import Write, arrays_in_code, runs_python,
 from brian2_dca.brian.step.objects import Operation, active_of
 from brian2_dca.brian.step.runtime import Guest, due_synapses, play_after, play_after_delivery
 from brian2_dca.brian.step.variables import OwnVariable
-from brian2_dca.jit import kernel
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Call, stop_if
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.inbox import ALL, Inbox, note_all, note_from_python, note_reached
-
-
-@kernel
-def stop_if(flag: np.ndarray) -> int:
-    return flag[0]
 
 
 class _Loan:

@@ -1,5 +1,6 @@
 """What transitions can say, and what is refused."""
 
+import ast
 import os
 import re
 import subprocess
@@ -11,11 +12,15 @@ import pytest
 from brian2 import DimensionMismatchError, Hz, ms, mV, second
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import brian2_dca as dca
 from brian2_dca import Transition
+from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.markov.printer import print_model
 from tests.brian.neurons.support import error_of_run, monitored, train
-from tests.statistics import assert_mean
+from tests.brian.step.support import warnings_of_brian
+from tests.statistics import MasterEquation, assert_counts, assert_mean
 
 ONCE = {"rate": "1e9*Hz", "condition": "not done"}
 
@@ -182,6 +187,100 @@ def test_a_bad_rate_names_its_cause_and_the_run_can_go_on(bad):
     when = float(re.search(r"t = (\S+) s", str(error))[1])
     assert exact.t_[exact.i == 0] == pytest.approx([when]) and exact.t_[exact.i == 2][0] > when
     assert len(exact) == group.num_events and (np.diff(exact.t_) > 0).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_removed_input_leaves_no_remainder(dtype):
+    transitions = {
+        "rise": Transition("s*Hz", condition="not on", effect="on = True", targets="s += w"),
+        "fall": Transition("1*kHz", condition="on", effect="on = False", targets="s -= w"),
+    }
+    W = np.zeros((8, 8))
+    W[:7, 7] = 0.1
+    group = dca.MarkovGroup(8, "on : boolean\ns : 1", transitions, W, seed=1, dtype={"s": dtype})
+    group.on[:7] = True
+    group.s = group.on[:] @ W
+    b2.Network(group).run(50 * ms, namespace={})
+    assert group.s[7] == 0 and group.event_counts["fall"] == 7
+
+
+@pytest.mark.parametrize(
+    ("dtype", "start", "amount", "end"),
+    [
+        (np.float64, -np.inf, 1, -np.inf),
+        (np.float32, np.inf, -1, np.inf),
+        (np.float64, 1, np.inf, np.inf),
+        (np.float64, 0, 1e308, np.inf),
+        (np.float32, 0, -3e38, -np.inf),
+    ],
+)
+def test_exact_sums_treat_infinity_as_plain_sums_do(dtype, start, amount, end):
+    send = Transition("i*kHz", effect="x -= 1", targets="x += amount")
+    options = {"seed": 1, "dtype": dtype, "namespace": {"amount": amount}}
+    group = dca.MarkovGroup(2, "x : 1", {"send": send}, np.array([[0, 0], [1, 0]]), **options)
+    group.x[0] = start
+    network = b2.Network(group)
+    network.run(20 * ms, namespace={})
+    assert group.x[0] == end
+    group.x[0], group.namespace["amount"], before = 0, 1, group.num_events
+    network.run(20 * ms, namespace={})
+    assert group.x[0] == group.num_events - before > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "own", "of_the_run", "warned"),
+    [
+        ("w", "", {"w": 5}, {}, True),
+        ("w", "", {}, {"w": 5}, True),
+        ("w", "w : 1", {}, {}, True),
+        ("j", "", {"j": 5}, {}, True),
+        ("i", "", {"i": 5}, {}, True),
+        ("x_pre", "", {"x_pre": 5}, {}, True),
+        ("y", "y : 1", {"y": 5}, {}, True),
+        ("y", "y : 1", {}, {"y": 5}, True),
+        ("w", "", {}, {"w": np.eye(2)}, False),
+        ("j", "", {}, {"j": 5}, False),
+        ("i", "", {}, {"i": 5}, False),
+    ],
+)
+def test_a_hidden_name_gets_a_warning(name, model, own, of_the_run, warned):
+    send = Transition("0*Hz", targets=f"x += {name}")
+    with warnings_of_brian() as said:
+        group = dca.MarkovGroup(2, f"x : 1\n{model}", {"send": send}, np.eye(2), namespace=own)
+        b2.Network(group).run(0 * ms, namespace=of_the_run)
+    assert any(f"'{name}'" in text for text in said) == warned
+
+
+def ring(size):
+    """Each state can step forwards or jump to 0, and tells its target when it does."""
+    rules = {}
+    for k in range(size):
+        options = {"condition": f"x == {k}", "targets": "heard += 1"}
+        rules[f"on_{k}"] = Transition((k + 1) * 100 * Hz, effect=f"x = {(k + 1) % size}", **options)
+    return rules | {"back": Transition(50 * Hz, condition="x > 4", effect="x = 0")}
+
+
+def test_a_model_of_many_transitions_has_the_right_law():
+    size, wiring = 19, sparse.eye_array(100_000, k=1) + sparse.eye_array(100_000, k=-99_999)
+    group = dca.MarkovGroup(100_000, "x : integer\nheard : integer", ring(size), wiring, seed=1)
+    b2.Network(group).run(30 * ms, namespace={})
+
+    def law(speed):
+        chain = MasterEquation(0, lambda x: [((x + 1) * speed, (x + 1) % size), (50 * (x > 4), 0)])
+        return chain.law(0.03)
+
+    assert_counts(np.bincount(group.x[:], minlength=size), law(100), wrong=law(105))
+    assert group.heard[:].sum() == group.num_events - group.event_counts["back"]
+
+
+def test_no_printed_function_grows_with_the_model():
+    def lengths(size):
+        group = dca.MarkovGroup(1, "x : integer\nheard : integer", ring(size))
+        source = print_model(Translator(group, group._weight, {}).model(ring(size)), True)
+        return [len(list(ast.walk(node))) for node in ast.parse(source).body]
+
+    small, large = lengths(31), lengths(127)
+    assert sum(large) < 4.1 * sum(small) and max(large) < 2 * max(small)
 
 
 def test_auto_leaves_the_dca_when_the_rates_outgrow_it():
