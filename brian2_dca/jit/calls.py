@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +19,7 @@ from numba.extending import intrinsic
 
 from brian2_dca.jit.arrays import address_of
 from brian2_dca.jit.cache import attach_cache, identity_of
-from brian2_dca.jit.decorators import bind, kernel
+from brian2_dca.jit.decorators import bind, kernel, splice
 from brian2_dca.jit.frames import Layout, Record, pack, type_of
 
 #: The columns of a playlist's table.
@@ -52,18 +54,31 @@ def stop_if(flag: np.ndarray) -> int:
     return flag[0]
 
 
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """With Brian2 loaded, a tenth of the time to compile would go to collecting garbage."""
+    with global_compiler_lock:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
+
+
 @functools.cache
 def entry_of(function: Any, layout: Layout) -> Any:
     """Compile a kernel as a function of a frame, and return Numba's result."""
     inner, options = function.py_func, {**function.targetoptions, "no_cpython_wrapper": True}
-    # Inlining before LLVM sees the kernel spares optimising it twice.
-    names = {"__name__": inner.__module__, "body": numba.jit(inline="always", **options)(inner)}
+    names = {"__name__": inner.__module__, "body": splice(inner)}
     fields = ", ".join(f"frame.{name}" for name in layout.names)
     exec(f"def {inner.__name__}_entry(frame):\n    return body({fields})", names)
     entry = numba.jit(**options)(names[f"{inner.__name__}_entry"])
     identity = identity_of(inner)
     attach_cache(entry, identity and f"{identity} {_IDENTITY}")
-    entry.compile(types.int64(type_of(layout)))
+    with _no_collections():
+        entry.compile(types.int64(type_of(layout)))
     (result,) = entry.overloads.values()
     return result
 

@@ -1,4 +1,4 @@
-"""The three kinds of compiled function, and a cheap way to call one every time step.
+"""The kinds of compiled function, and a cheap way to call one every time step.
 
 All use IEEE arithmetic (division by zero gives infinity) and, by default, no reference counting:
 counting references to arrays costs more than a whole event. Such code can read, write and slice
@@ -38,6 +38,11 @@ def inline(function: Callable[..., Any]) -> Any:
 def outline(function: Callable[..., Any]) -> Any:
     """Mark a large or rarely taken helper, which the compiler may keep out of the hot loop."""
     return register_jitable(**INLINE_OPTIONS | {"forceinline": False})(function)
+
+
+def splice(function: Callable[..., Any]) -> Any:
+    """Mark the body of a kernel, which Numba copies into it so as to optimise it only once."""
+    return numba.jit(**_OPTIONS, inline="always")(function)
 
 
 def bind(function: Any, *arguments: Any) -> Callable[..., Any]:

@@ -1,7 +1,8 @@
 """Compiles helpers only as far as linking needs.
 
-Numba optimises every function and emits its machine code, and then does both again in each caller.
-A helper only ever runs inside a kernel, so that work grows with the depth of calls and is wasted.
+Numba emits machine code for every function, and again within each of its callers. A helper only
+ever runs inside a kernel, so that work is wasted. Its optimisation is not: without it some kernels
+are up to a fifth slower.
 """
 
 from types import SimpleNamespace
@@ -11,12 +12,6 @@ from numba.core import codegen, compiler
 
 
 class _LinkOnly(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout
-
-    def _optimize_final_module(self) -> None:
-        """The kernel's own passes see this code."""
-
     def _finalize_final_module(self) -> None:
         self._finalized = True
 

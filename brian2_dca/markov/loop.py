@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brian2_dca.jit import inline
+from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.graph import Graph
 from brian2_dca.rng.stream import exponential
@@ -78,7 +78,7 @@ def prefetch_connections(graph: Graph, neuron: int) -> None:
             prefetch(graph.weight, first + offset)
 
 
-@inline
+@splice
 def run_events(
     neuron_rate: Callable[..., float],
     fire: Callable[..., tuple[int, bool]],

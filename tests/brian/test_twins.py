@@ -206,7 +206,8 @@ class Twins(RuleBasedStateMachine):
     def change_dt(self, ticks):
         self.run(-round(float(self.sides[0].network.t / TICK)) % 12)  # to a time on every grid
         for side in self.sides:
-            side.clock.dt = ticks * TICK
+            if side.clock.dt != ticks * TICK:  # or Brian2 checks a change at a later restore
+                side.clock.dt = ticks * TICK
         self.run(ticks)
 
     @rule(ticks=TICKS, when=WHEN)

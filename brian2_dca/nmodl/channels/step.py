@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy import uint64
 
-from brian2_dca.jit import inline, kernel, outline
+from brian2_dca.jit import inline, kernel, outline, splice
 from brian2_dca.jit.intrinsics import signed, unsigned
 from brian2_dca.nmodl.channels.diffusion import diffusion_step
 from brian2_dca.nmodl.channels.exact import exact_step
@@ -133,7 +133,7 @@ def select(
     return lanes
 
 
-@inline
+@splice
 def advance_batches(
     measure: Callable[..., None],
     bulk_step: Callable[..., int],

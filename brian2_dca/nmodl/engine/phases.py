@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from brian2_dca.jit import inline, kernel
+from brian2_dca.jit import kernel, splice
 from brian2_dca.jit.calls import Call, Playlist, SideBySide
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
@@ -16,7 +16,7 @@ from brian2_dca.nmodl.engine.exchange import Link, gather, gather_events, scatte
 from brian2_dca.nmodl.engine.sites import DRAWN, Sites
 from brian2_dca.rng.located import STEP, correlate, fill_normals
 
-_fill_normals = inline(fill_normals.py_func)
+_fill_normals = splice(fill_normals.py_func)
 
 Calls = list[Call | SideBySide]
 
