@@ -37,10 +37,20 @@ def mechanisms():
     return b2.Network(groups), groups, lambda: [noise.I_ou_[:], channels.count_n2[:]]
 
 
-@pytest.mark.parametrize("build", [three_rate, markov, mechanisms])
-def test_checkpoints_of_format_1(build):
+def timers():
+    """Stored after a run that ended within a step."""
+    fire = dca.Transition("(t - last)/(9*ms)**2", effect="last = t", spike=True)
+    group = dca.MarkovGroup(12, "last : second", {"fire": fire}, dt=5 * ms, name="group")
+    _, exact, network = monitored(group)
+    return network, [group, exact], lambda: [group.last_[:], exact.i, exact.t_]
+
+
+@pytest.mark.parametrize(
+    ("build", "version"), [(three_rate, 1), (markov, 1), (mechanisms, 1), (timers, 2)]
+)
+def test_checkpoints(build, version):
     """The file holds only our objects' part of a checkpoint, since the rest is Brian2's format."""
-    stored = pickle.loads((STORED / f"{build.__name__}_1.pkl").read_bytes())
+    stored = pickle.loads((STORED / f"{build.__name__}_{version}.pkl").read_bytes())
     network, _, observe = build()
     network.t_ = stored["t"]
     network.store()
