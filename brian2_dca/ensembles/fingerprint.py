@@ -24,6 +24,7 @@ from brian2_dca.ensembles.transport import equation_constants, global_name, is_b
 
 _ATOMS = (type(None), bool, int, float, complex, np.longdouble, np.clongdouble, type(...), range)
 _MAX_DEPTH = 60
+_BASE_UNITS = ("m", "kg", "s", "A", "K", "mol", "cd")
 # These vary with the layout of the source, or with what else the module imports.
 _PADDING = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "RESUME", "NOT_TAKEN"}
 _BUILT_INTO_EQUATIONS = {"i", "j", "t", "dt", "N"}
@@ -140,7 +141,11 @@ class _Walk:
         if kind in (bytes, bytearray):
             yield from (b"bytes", bytes(value))
         elif issubclass(kind, np.ndarray) and not np.ma.isMaskedArray(value):
-            unit = [float(power) for power in value.dim._dims] if hasattr(value, "dim") else None
+            unit = (
+                [float(value.dim.get_dimension(x)) for x in _BASE_UNITS]
+                if hasattr(value, "dim")
+                else None
+            )
             plain = np.asarray(value)
             yield repr(["array", plain.dtype.descr, plain.shape, unit]).encode()
             # Pointers, and the padding of records and long doubles, differ between processes.
@@ -233,7 +238,7 @@ def _brian_contents(value: Any) -> list[Any]:
     if is_brian(value, "Equations"):
         return sorted(str(value).splitlines())
     if is_brian(value, "TimedArray"):
-        return [value.values, value.dt, [float(power) for power in value.dim._dims]]
+        return [value.values, value.dt, [float(value.dim.get_dimension(x)) for x in _BASE_UNITS]]
     if is_brian(value, "Function"):
         return [value.pyfunc]
     if is_brian(value, "VariableView"):

@@ -5,6 +5,8 @@ rates so high that they fire as a step starts, and the mechanisms are rewritten 
 Only the public interface is used.
 """
 
+from collections import Counter
+
 import brian2 as b2
 import numpy as np
 from brian2 import amp, meter, ms, mV, second
@@ -153,7 +155,7 @@ class Twins(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         b2.prefs.logging.warn_for_unused_objects = False
-        self.stored, self.added = set(), 0
+        self.stored, self.added = set(), Counter()
 
     def teardown(self):
         b2.prefs.logging.warn_for_unused_objects = True
@@ -161,8 +163,8 @@ class Twins(RuleBasedStateMachine):
     def new_name(self, kind):
         """Brian2 restores only into the set of objects that was stored."""
         self.stored.clear()
-        self.added += 1
-        return f"{kind}_{self.added}"
+        self.added[kind] += 1
+        return f"{kind}_{self.added[kind]}"
 
     def switchable(self, side):
         return {"group": [side.group]} | side.extras

@@ -9,6 +9,7 @@ from brian2 import second
 from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 
 from brian2_dca.brian.neurons.group import MarkovGroup
+from brian2_dca.brian.step.running import is_running
 from brian2_dca.checks import check_integer
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call
@@ -106,6 +107,11 @@ class _Receptivity:
         v, not_refractory, receptive, threshold = (variable.raw for variable in self.state)
         receptive[:] = not_refractory & (v < threshold)
 
+    def refresh_in_a_run(self) -> None:
+        """Input may arrive before the group's next step."""
+        if is_running():
+            self.refresh()
+
 
 class ThreeRateGroup(MarkovGroup):
     """Neurons that count inputs up to a threshold, fire, and recover, all at exact random times.
@@ -177,6 +183,8 @@ class ThreeRateGroup(MarkovGroup):
         self.set_states({"threshold": threshold, "not_refractory": True, **times})
         self._planner.invariant = self._receptivity = _Receptivity(self.variables)
         self.variables["receptive"].before_read = self._receptivity.refresh
+        for variable in self._receptivity.state:
+            variable.after_set = self._receptivity.refresh_in_a_run
         self.variables["receptive"].read_only = True
         self.variables["v"].set_conditional_write(self.variables["receptive"])
 

@@ -3,6 +3,7 @@
 Brian2's code writes straight into arrays and tells nobody, so this is read from its code objects.
 """
 
+import functools
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -41,9 +42,10 @@ class Write:
         return bool(elements[part].any())
 
 
-def assigned_names(code: str | None) -> set[str]:
+@functools.lru_cache(maxsize=4096)
+def assigned_names(code: str | None) -> frozenset[str]:
     """Return the names on the left of a block of Brian2 statements."""
-    return set(re.findall(r"(?:^|[;\n])\s*(\w+)\s*(?:[-+*/%&|^<>]*=(?!=))", code or ""))
+    return frozenset(re.findall(r"(?:^|[;\n])\s*(\w+)\s*(?:[-+*/%&|^<>]*=(?!=))", code or ""))
 
 
 def _code_objects(item: BrianObject) -> list[Any]:
@@ -52,14 +54,14 @@ def _code_objects(item: BrianObject) -> list[Any]:
 
 def writes_to(variables: Collection[Variable], objects: list[Any]) -> Iterator[Write]:
     """Yield the writes of these objects, which must have been prepared for the run."""
-    for item in objects:
+    for item in objects if variables else ():
         if isinstance(item, Operation):
             yield from (Write(item, variable) for variable in item.writes if variable in variables)
         elif isinstance(item, CodeRunner) and item.active and item.codeobj:
             code = item.abstract_code
             names = assigned_names("\n".join(code.values()) if isinstance(code, dict) else code)
             if isinstance(item, SummedVariableUpdater):
-                names.add(item.target_varname)
+                names |= {item.target_varname}
             used, indices = item.codeobj.variables, item.codeobj.variable_indices
             for name in sorted(name for name in names if used.get(name) in variables):
                 by_synapse = isinstance(item, SynapticPathway) and indices[name] in _ENDS

@@ -5,7 +5,7 @@ It is read from the frames of `Network`'s methods, when a run is prepared or a s
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,16 +29,19 @@ def on_grid(time: float, dt: float) -> bool:
     return abs(round(time / dt) * dt - time) / dt <= Clock.epsilon_dt
 
 
-def _locals_of(method: Callable[..., Any]) -> Mapping[str, Any] | None:
-    code = inspect.unwrap(method).__code__
+def _locals_of(method: str) -> Mapping[str, Any] | None:
+    """Go by name, since Brian2's decorators do not all tell what they wrap."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not code:
+    while frame is not None and not (
+        frame.f_code.co_qualname == f"Network.{method}"
+        and frame.f_globals.get("__name__") == Network.__module__
+    ):
         frame = frame.f_back
     return None if frame is None else frame.f_locals
 
 
 def run_being_prepared() -> Run:
-    preparing, running = _locals_of(Network.before_run), _locals_of(Network.run)
+    preparing, running = _locals_of("before_run"), _locals_of("run")
     if preparing is None:
         return Run([], 0.0, math.inf)
     end = math.inf if running is None else float(running["t_end"])
@@ -47,13 +50,13 @@ def run_being_prepared() -> Run:
 
 def time_after_run() -> float:
     """Return where the run that is being finished has stopped."""
-    finishing = _locals_of(Network.after_run)
+    finishing = _locals_of("after_run")
     return math.inf if finishing is None else float(finishing["self"].t_)
 
 
 def is_running() -> bool:
     """Tell whether the caller is inside a run, as a network operation is."""
-    return _locals_of(Network.run) is not None
+    return _locals_of("run") is not None
 
 
 def restoring_random_state() -> bool:
@@ -61,5 +64,5 @@ def restoring_random_state() -> bool:
 
     NumPy's global stream does not show it, since a network may never have drawn from that.
     """
-    restoring = _locals_of(Network.restore)
+    restoring = _locals_of("restore")
     return restoring is not None and bool(restoring["restore_random_state"])

@@ -134,6 +134,17 @@ def test_receptive_follows_the_script(run):
     assert group.receptive[:].tolist() == [True, False, True] and group.v[0] == 5
 
 
+def test_input_counts_at_once_after_python_has_lowered_v(run):
+    group = dca.ThreeRateGroup(1, 2, np.inf * second, np.inf * second, 1 * ms)
+    source = b2.SpikeGeneratorGroup(1, [0], [0] * ms)
+    synapses = b2.Synapses(source, group, on_pre="v_post += 1")
+    synapses.connect()
+    group.v = 2
+    lower = b2.NetworkOperation(lambda: setattr(group, "v", 0), when="before_synapses")
+    run(0.1, group, source, synapses, lower)
+    assert group.v[0] == 1
+
+
 def test_a_current_into_a_summed_variable_is_refused_where_they_meet(run):
     def charges(part):
         host = b2.NeuronGroup(2, "dq/dt = I : coulomb/meter**2\nI : amp/meter**2\nv : volt")
