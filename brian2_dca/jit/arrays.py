@@ -12,7 +12,9 @@ LINE_PAIR = 128
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """Return zeros that start a cache line and share none with other data."""
     space = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 2 * LINE_PAIR, np.uint8)
-    return np.ndarray(shape, dtype, space, -address_of(space) % LINE_PAIR)
+    # Through a memoryview, the result's views do not lead back to the padding.
+    memory = space.data[-address_of(space) % LINE_PAIR :]
+    return np.frombuffer(memory, dtype, math.prod(shape)).reshape(shape)
 
 
 def aligned(array: np.ndarray) -> np.ndarray:

@@ -21,6 +21,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core import caching, compiler, serialize, sigutils
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
 from brian2_dca.jit import store
@@ -76,20 +77,28 @@ def _note_compiling(announce: bool) -> None:
     _last_compiled = time.monotonic()
 
 
+def machine() -> tuple[str, str, str]:
+    """Return the target triple, the processor and its features."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+def toolchain() -> str:
+    versions = sys.version, numba.__version__, llvmlite.__version__
+    return repr((versions, int(numba.config.OPT), numba.config.BOUNDSCHECK, machine()))
+
+
 class _Cache(caching.NullCache):
     def __init__(self, identity: str) -> None:
         self.identity = identity
 
-    def _key(self, signature: Any, codegen: Any) -> str:
-        versions = sys.version, numba.__version__, llvmlite.__version__
-        settings = int(numba.config.OPT), numba.config.BOUNDSCHECK
-        return repr((self.identity, str(signature), versions, settings, codegen.magic_tuple()))
+    def _key(self, signature: Any) -> str:
+        return f"{self.identity} {signature} {toolchain()}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole compiler, which slows the start and each later garbage
         # collection. Machine code needs only the runtime.
         rtsys.initialize(context)
-        if content := store.read(self._key(signature, context.codegen())):
+        if content := store.read(self._key(signature)):
             try:
                 arguments, parts = pickle.loads(content)
             except (ImportError, AttributeError):
@@ -103,7 +112,7 @@ class _Cache(caching.NullCache):
         _note_compiling(announce=False)
         if not result.library.has_dynamic_globals:  # addresses hold in this process only
             content = serialize.dumps((tuple(result.signature.args), result._reduce()))
-            store.write(self._key(signature, result.codegen), content)
+            store.write(self._key(signature), content)
 
 
 def attach_cache(dispatcher: Any, identity: str | None) -> None:

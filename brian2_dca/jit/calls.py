@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numba
@@ -20,25 +20,56 @@ from numba.extending import intrinsic
 from brian2_dca.jit.arrays import address_of
 from brian2_dca.jit.cache import attach_cache, identity_of
 from brian2_dca.jit.decorators import bind, kernel, splice
-from brian2_dca.jit.frames import Layout, Record, pack, type_of
+from brian2_dca.jit.frames import Buffer, Layout, Record, pack, type_of, word_here
 
 #: The columns of a playlist's table.
 CODE, FRAME, STATUS = range(3)
 #: The status of a kernel in which Numba raised an exception.
 RAISED = -(2**62)
+#: The status of a kernel that has done nothing because a buffer is too short.
+FULL = 1
+
+
+@dataclass(frozen=True)
+class Remedy:
+    """What a stopped call needs: longer buffers, other calls first, or another in its place."""
+
+    grow: Sequence[Buffer] = ()
+    first: Sequence[Call] = ()
+    instead: Call | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
     """A `@kernel` that returns 0 when it has done its work, and its arguments.
 
-    Any other status goes to `recover`. That raises, or puts things right and returns the call to
-    make in this one's place, or returns None if the list may just go on.
+    For another status, `remedies` may say what to do. They are data, which any back end can act on,
+    but are made on demand. A status without one goes to `handle` in Python, which raises the error.
+    Only in runtime mode can it also return, after which the list goes on with the next call.
     """
 
     kernel: Any
     arguments: tuple[Any, ...]
-    recover: Callable[[int], Call | None] | None = None
+    handle: Callable[[int], None] | None = None
+    remedies: Mapping[int, Callable[[], Remedy]] = field(default_factory=dict)
+
+    def fail(self, status: int) -> None:
+        if self.handle is None or status == RAISED:
+            raise RuntimeError(f"the kernel {self.kernel.__name__} failed with status {status}")
+        self.handle(status)
+
+
+def growing(*buffers: Buffer) -> dict[int, Callable[[], Remedy]]:
+    """Return the remedies of a kernel that returns `FULL` if it needs these to be longer."""
+    return {FULL: functools.partial(Remedy, grow=buffers)}
+
+
+@dataclass(frozen=True)
+class Assign:
+    """Sets a small array between two runs. Unlike a call, it needs nothing compiled."""
+
+    array: np.ndarray
+    values: Any  # numbers, or `Now`
 
 
 @dataclass(frozen=True)
@@ -48,9 +79,17 @@ class SideBySide:
     lanes: Sequence[Sequence[Call]]
 
 
+Calls = Sequence[Call | SideBySide]
+
+
+def frame_of(call: Call) -> tuple[Layout, list[Any]]:
+    words: list[Any] = []
+    return pack(Record({f"a{n}": value for n, value in enumerate(call.arguments)}), words), words
+
+
 @kernel
 def stop_if(flag: np.ndarray) -> int:
-    """For work that Python has put off until the next step: a call that only recovers."""
+    """For work that Python has put off until the next step: a call that only stops the list."""
     return flag[0]
 
 
@@ -67,6 +106,11 @@ def _no_collections() -> Iterator[None]:
                 gc.enable()
 
 
+def entry_identity(function: Any) -> str | None:
+    identity = identity_of(function.py_func)
+    return identity and f"{identity} {_IDENTITY}"
+
+
 @functools.cache
 def entry_of(function: Any, layout: Layout) -> Any:
     """Compile a kernel as a function of a frame, and return Numba's result."""
@@ -75,8 +119,7 @@ def entry_of(function: Any, layout: Layout) -> Any:
     fields = ", ".join(f"frame.{name}" for name in layout.names)
     exec(f"def {inner.__name__}_entry(frame):\n    return body({fields})", names)
     entry = numba.jit(**options)(names[f"{inner.__name__}_entry"])
-    identity = identity_of(inner)
-    attach_cache(entry, identity and f"{identity} {_IDENTITY}")
+    attach_cache(entry, entry_identity(function))
     with _no_collections():
         entry.compile(types.int64(type_of(layout)))
     (result,) = entry.overloads.values()
@@ -132,23 +175,33 @@ class Playlist:
         self.start = functools.partial(self._from, 0)
 
     def _put(self, k: int, call: Call) -> None:
-        words: list[int] = []
-        layout = pack(Record({f"a{n}": value for n, value in enumerate(call.arguments)}), words)
-        frame = np.array(words, dtype=np.uint64)
+        layout, words = frame_of(call)
+        frame = np.array([word_here(word) for word in words], dtype=np.uint64)
         self._table[k] = _address_of_entry(call.kernel, layout), address_of(frame), 0
         self._held[k] = call, frame
 
     def finish(self, stopped: int) -> None:
-        """Let each call that stops the list recover, and play on to the end."""
+        """Deal with each call that stops the list, and play on to the end."""
         while stopped:
             k = stopped - 1
             call, status = self._held[k][0], self._table.item(k, STATUS)
-            if call.recover is None or status == RAISED:
-                raise RuntimeError(f"the kernel {call.kernel.__name__} failed with status {status}")
-            if again := call.recover(status):
-                self._put(k, again)
-            stopped = self._from(k if again else k + 1)
+            if status not in call.remedies:
+                call.fail(status)
+                stopped = self._from(k + 1)
+                continue
+            remedy = call.remedies[status]()
+            for buffer in remedy.grow:
+                buffer.reserve(len(buffer.array) + 1)
+            if remedy.first:
+                play_once(remedy.first)
+            if remedy.instead:
+                self._put(k, remedy.instead)
+            stopped = self._from(k)
 
     def play(self) -> None:
         if stopped := self.start():
             self.finish(stopped)
+
+
+def play_once(calls: Sequence[Call]) -> None:
+    Playlist(calls).play()

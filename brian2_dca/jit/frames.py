@@ -82,18 +82,18 @@ class Layout:
     named_tuple: type | None = None
 
 
-def pack(value: Any, words: list[int]) -> Layout:
-    """Append the words of an argument. Whoever uses them must keep the argument alive."""
+def pack(value: Any, words: list[Any]) -> Layout:
+    """Append the words of an argument. An array or a buffer stands for its address."""
     if isinstance(value, np.ndarray):
         if not (value.flags.c_contiguous and value.ndim):
             raise ValueError("a kernel takes only contiguous arrays")
-        words += [address_of(value), *value.shape]
+        words += [value, *value.shape]
         return Layout("array", 1 + value.ndim, value.dtype.name)
     if isinstance(value, Now):
-        words.append(address_of(value.array))
+        words.append(value.array)
         return Layout("now", 1, value.array.dtype.name)
     if isinstance(value, Buffer):
-        words.append(address_of(value.header))
+        words.append(value)
         return Layout("buffer", 1, value.array.dtype.name)
     if isinstance(value, Record):
         parts = tuple(pack(part, words) for part in value.fields.values())
@@ -108,6 +108,12 @@ def pack(value: Any, words: list[int]) -> Layout:
         raise TypeError(f"a kernel cannot take {value!r}")
     words.append(int(np.frombuffer(number.tobytes().ljust(8, b"\0"), dtype=np.uint64)[0]))
     return Layout("number", 1, number.dtype.name)
+
+
+def word_here(word: Any) -> int:
+    """Return what `pack` listed as a number, for this process."""
+    word = word.header if isinstance(word, Buffer) else word
+    return address_of(word) if isinstance(word, np.ndarray) else word
 
 
 class _RecordType(types.Type):

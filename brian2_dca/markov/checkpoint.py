@@ -33,7 +33,7 @@ def capture(engine: Engine) -> dict[str, Any]:
         "transitions": list(engine.transitions),
         "time": engine.time,
         "shown_until": engine.shown_until,
-        "sampler": flatten_sampler(engine.sampler),
+        "sampler": flatten_sampler(engine.holder.sampler),
         "stream": work.stream.copy(),
         "times": work.times.copy(),
         "events": work.events.copy(),
@@ -62,7 +62,7 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
             {k: size for k, (_, size) in state["variables"].items()},
             variable_sizes,
         ),
-        ("method", method, method if engine.may_switch else engine.method),
+        ("method", method, method if engine.may_switch else engine.holder.method),
     ]:
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")

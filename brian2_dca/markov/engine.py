@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brian2_dca.jit.frames import Buffer
+from brian2_dca.jit.calls import Assign
+from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import (
     new_inbox,
@@ -15,17 +16,28 @@ from brian2_dca.markov.loop import (
     LAST_EVENT,
     NEXT_HIGH,
     REACHED,
-    REPLACED,
     Work,
 )
 from brian2_dca.markov.spike_grid import new_grid
-from brian2_dca.rng.stream import new_stream
+from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
 from brian2_dca.sampling.methods import empty_sampler
 
 SPIKE_CAPACITY = 1024
 #: Times that differ by less than this share of a step are the same point of the grid.
 SLACK = 1e-3
+
+
+class Holder:
+    """A sampler until it retires. The flag is an array, so that compiled code can set it."""
+
+    def __init__(self, method: str, sampler: Sampler) -> None:
+        self.method, self.sampler = method, sampler
+        self.retired = np.zeros(1, dtype=bool)
+        self.successor: Holder | None = None
+
+    def in_use(self) -> "Holder":
+        return self.successor.in_use() if self.retired[0] and self.successor else self
 
 
 class Engine:
@@ -41,9 +53,8 @@ class Engine:
         self.transitions = tuple(transitions)
         self.graph = graph
         self.size = len(graph.first) - 1
-        self.method = method
         self.may_switch = may_switch
-        self.sampler = empty_sampler(method, self.size)
+        self._holder = Holder(method, empty_sampler(method, self.size))
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
         #: For a model with timers: when an event last wrote one of each neuron.
@@ -69,10 +80,18 @@ class Engine:
         """The time up to which all events have been run."""
         return self.work.span.item(REACHED)
 
-    def reseed(self, seed: int, substream: int = 0) -> None:
+    @property
+    def holder(self) -> Holder:
+        return self._holder.in_use()
+
+    def reseeding(self, seed: int | Now, substream: int = 0) -> list[Assign]:
         """Switch to another stream. The pending event is drawn again, as waits have no memory."""
-        self.work.stream[:] = new_stream(seed, substream)
-        self.work.times[NEXT_HIGH] = math.nan
+        stream = self.work.stream
+        return [
+            Assign(stream[:HEADER], new_stream(0, substream)[:HEADER]),
+            Assign(stream[SEED:][:1], seed),
+            Assign(self.work.times[NEXT_HIGH:][:1], math.nan),
+        ]
 
     def rewind_to(self, time: float, dt: float) -> None:
         """Follow a clock that was set back to before the latest step."""
@@ -82,9 +101,9 @@ class Engine:
             self.touched[:] = 0.0
 
     def replace_sampler(self, method: str, sampler: Sampler) -> None:
-        """Calls that were made with the former sampler ask to be made again."""
-        self.method, self.sampler = method, sampler
-        self.work.status[REPLACED] = 1
+        """Calls that were made with the former sampler are led to this one."""
+        former, self._holder = self.holder, Holder(method, sampler)
+        former.retired[0], former.successor = True, self._holder
 
     def reserve_spikes(self, count: int) -> None:
         self.work.spike_i.reserve(count)

@@ -103,4 +103,7 @@ def as_graph(connectivity: Any, size: int) -> Graph:
     weight = np.array(weight[:1] if (weight == weight[0]).all() else weight, dtype=np.float64)
     if (weight == np.rint(weight)).all() and (np.abs(weight) < 2**31).all():
         weight = weight.astype(np.int32)
-    return Graph(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), weight)
+    graph = Graph(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), weight)
+    for array in graph:
+        array.flags.writeable = False
+    return graph

@@ -24,7 +24,7 @@ from brian2_dca.sampling.interface import (
 )
 
 #: Why the loop returned.
-DONE, BUSY, BAD_RATE, NO_CLASS_LEFT, OUT_OF_DATE = range(5)
+DONE, LOG_FULL, BUSY, BAD_RATE, NO_CLASS_LEFT, TOO_MANY_RATES, RETIRED = range(7)
 
 #: The entries of `Work.times`.
 LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
@@ -34,8 +34,8 @@ LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
 REACHED, HELD, UNTIL = range(3)
 
 #: The entries of `Work.status`: the lengths of the spike log and of `Work.changed`, the neuron
-#: with a bad rate, and whether the sampler has been replaced since the call was made.
-SPIKES, CHANGED, CULPRIT, REPLACED = range(4)
+#: with a bad rate, and whether the sampler has just been emptied.
+SPIKES, CHANGED, CULPRIT, EMPTIED = range(4)
 
 #: The loop returns after this many events and rate updates, so that Python can see Ctrl-C.
 BATCH = 2**20
@@ -89,14 +89,16 @@ def run_events(
     graph: Graph,
     work: Work,
     sampler: Sampler,
+    retired: bool,
 ) -> int:
     """Update the rates of the neurons in `work.changed`, then run the events of `work.span`.
 
     The time of the next event is drawn once and kept, and is drawn again only if a rate changes
     (or if it is NaN). So where the loop is stopped makes no difference to the trajectory.
     """
-    if work.status[REPLACED]:
-        return OUT_OF_DATE
+    if retired:
+        return RETIRED
+    emptied, work.status[EMPTIED] = work.status[EMPTIED], 0
     times, stream, held, until = work.times, work.stream, work.span[HELD], work.span[UNTIL]
     changed, work.status[CHANGED] = work.status[CHANGED], 0
     high, low = max(work.span[REACHED], times[LAST_EVENT]), 0.0  # an error may stop it midway
@@ -120,7 +122,7 @@ def run_events(
                 redraw = True
                 if not set_rate(sampler, signed(neuron), rate):
                     times[NEXT_HIGH] = math.nan
-                    return NO_CLASS_LEFT
+                    return TOO_MANY_RATES if emptied and budget == BATCH else NO_CLASS_LEFT
         total = total_rate(sampler)
         if not (valid and total < math.inf):
             times[NEXT_HIGH] = math.nan
@@ -137,7 +139,7 @@ def run_events(
         spikes = unsigned(work.status[SPIKES])
         budget -= 1 + changed
         if spikes == len(work.spike_i) or budget < 0:
-            return BUSY
+            return BUSY if budget < 0 else LOG_FULL
 
         neuron = np.uint32(draw(sampler, total, stream))
         if len(graph.first) > FITS_IN_CACHE:

@@ -281,10 +281,10 @@ class _Printer:
         targets = states_in(*(line.target for rule in self.model.rules for line in rule.targets))
         inputs_change_rates = any(self.rate_readers[state.name] for state in targets)
         parts = f"neuron_rate, fire, prefetch_neuron, may_send, {inputs_change_rates}"
-        body = [f"return run_events({parts}, m, graph, work, sampler)"]
-        self.define("kernel", "advance(m, graph, work, sampler)", body)
+        body = [f"return run_events({parts}, m, graph, work, sampler, retired)"]
+        self.define("kernel", "advance(m, graph, work, sampler, retired)", body)
         body = ["own, held = np.uint32(work.status[CULPRIT]), work.span[HELD]"]
-        self.define("kernel", "list_culprit(m, work)", [*body, *self.list_rates(rates), "return 0"])
+        self.define("kernel", "list_culprit(m, work)", [*body, *self.list_rates(rates), "return 1"])
         return "\n".join(self.lines) + "\n"
 
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from brian2_dca.jit import kernel
+from brian2_dca.jit.calls import FULL
 from brian2_dca.markov.loop import SPIKES
 from brian2_dca.markov.sorting import sort_neurons, sorting_space
 
 #: The entries of `Grid.state`: how many neurons are late, how many spiked in the latest step, and
-#: whether a late spike has been reported.
-LATE, LATEST, REPORTED = range(3)
+#: 1 + the first neuron that had two spikes in a step.
+LATE, LATEST, REPEATER = range(3)
 
 
 class Grid(NamedTuple):
@@ -27,10 +28,7 @@ def new_grid(size: int) -> Grid:
 
 @kernel
 def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, now: bool) -> int:
-    """Empty the log. If `now`, fill `space`: the neurons in order, and at its end their number.
-
-    Returns 1, with its work done, the first time that a neuron's spike has to wait for that reason.
-    """
+    """Empty the log. If `now`, fill `space`: the neurons in order, then their number."""
     spikes, status[SPIKES] = status[SPIKES], 0
     late, count = grid.late, grid.state[LATE]
     # Most steps have no repeats, and need not touch `owed`, which is rarely in the cache.
@@ -62,7 +60,9 @@ def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, 
         grid.owed[neuron] -= 1
         left += grid.owed[neuron] > 0
     grid.state[LATE] = left
-    return 1 if left and not grid.state[REPORTED] else 0
+    if left and not grid.state[REPEATER]:
+        grid.state[REPEATER] = 1 + late[0]
+    return 0
 
 
 @kernel
@@ -76,10 +76,10 @@ def record(
     kept_t: np.ndarray,
     used: np.ndarray,
 ) -> int:
-    """Append the spikes of the neurons from `first` to `stop`, or return the room that it takes."""
+    """Append the spikes of the neurons from `first` to `stop`."""
     count = used[0]
     if count + spikes > len(kept_i):
-        return count + spikes
+        return FULL
     for k in range(spikes):
         kept_i[count], kept_t[count] = log_i[k] - first, log_t[k]
         count += (first <= log_i[k]) & (log_i[k] < stop)

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from brian2_dca.jit import kernel
-from brian2_dca.jit.calls import Call, Playlist
+from brian2_dca.jit import inline, kernel
+from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
 from brian2_dca.markov import loop
-from brian2_dca.markov.engine import SLACK, Engine
+from brian2_dca.markov.engine import SLACK, Engine, Holder
 from brian2_dca.markov.inbox import (
     ALL,
     LISTED,
@@ -22,12 +23,11 @@ from brian2_dca.markov.inbox import (
 from brian2_dca.markov.loop import (
     CHANGED,
     CULPRIT,
+    EMPTIED,
     HELD,
     LAST_EVENT,
     NEXT_HIGH,
     REACHED,
-    REPLACED,
-    SPIKES,
     UNTIL,
     Work,
 )
@@ -35,7 +35,7 @@ from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import load_model
 from brian2_dca.markov.sorting import sort_neurons
 from brian2_dca.sampling.dca import MAX_CLASSES
-from brian2_dca.sampling.interface import TooManyRatesError
+from brian2_dca.sampling.interface import Sampler, TooManyRatesError, clear
 from brian2_dca.sampling.methods import empty_sampler
 
 
@@ -57,21 +57,46 @@ def begin_step(
         work.changed[k] = inbox.neurons[k]
         inbox.is_listed[inbox.neurons[k]] = False
     if inbox.state[ALL]:
-        count = len(inbox.neurons)
-        for k in range(count):
-            work.changed[k] = k
+        list_all(work, len(inbox.neurons))
     else:
         sort_neurons(work.changed, count, sorting)
-    work.status[CHANGED] = count
+        work.status[CHANGED] = count
     inbox.state[LISTED] = inbox.state[ALL] = 0
     return 0
 
 
-class Stepper:
-    """The calls of one run. `inputs` holds the arrays, numbers and tables that the model names."""
+@inline
+def list_all(work: Work, size: int) -> None:
+    for k in range(size):
+        work.changed[k] = k
+    work.status[CHANGED] = size
 
-    def __init__(self, engine: Engine, model: Model, inputs: Mapping[str, Any]) -> None:
-        self.engine, self.model, self.inputs = engine, model, inputs
+
+@kernel
+def start_over(work: Work, sampler: Sampler, size: int) -> int:
+    clear(sampler)
+    list_all(work, size)
+    work.status[EMPTIED] = 1
+    return 0
+
+
+@kernel
+def retire(work: Work, retired: np.ndarray, size: int) -> int:
+    retired[0] = True
+    list_all(work, size)
+    return 0
+
+
+class Stepper:
+    """The calls of one run. `inputs` holds the arrays, numbers and tables that the model names.
+
+    If `restorable`, Python may replace the sampler in the middle of the run.
+    """
+
+    def __init__(
+        self, engine: Engine, model: Model, inputs: Mapping[str, Any], restorable: bool
+    ) -> None:
+        self.engine, self.model, self.inputs, self.restorable = engine, model, inputs, restorable
         self.module = load_model(model, one_weight=len(engine.graph.weight) == 1)
         for name in set(model.sums) - set(engine.carries):
             engine.carries[name] = np.zeros((engine.size, 3))
@@ -87,7 +112,7 @@ class Stepper:
             | {"touched": engine.touched}
         )
 
-    def follow_time(self, step: Now, dt: float) -> list[Call]:
+    def follow_time(self, step: Now | int, dt: float) -> list[Call]:
         """Return the calls that tell the inbox when the time has changed the rates."""
         state = self.engine.inbox.state
         if self.model.follows_time:
@@ -97,7 +122,7 @@ class Stepper:
             for name in self.model.clocked_tables
         ]
 
-    def run_step(self, step: Now, dt: float, first: float, end: float) -> list[Call]:
+    def run_step(self, step: Now | int, dt: float, first: float, end: float) -> list[Call]:
         """Return the calls that empty the inbox and run a step's events from `first` to `end`."""
         engine = self.engine
         calls = [
@@ -105,59 +130,53 @@ class Stepper:
             for name, mask in self.masks.items()
         ]
         arguments = engine.work, engine.inbox, engine.grid.sorting, step, dt, first, end
-        return [*calls, Call(begin_step, arguments), self.advance()]
+        return [*calls, Call(begin_step, arguments), self._advance(engine.holder)]
 
-    def advance(self) -> Call:
-        engine = self.engine
-        arguments = self.record, engine.graph, engine.work, engine.sampler
-        return Call(self.module.advance, arguments, self._resume)
-
-    def _resume(self, status: int) -> Call:
+    def _advance(self, holder: Holder) -> Call:
         engine, work = self.engine, self.engine.work
-        if status == loop.BAD_RATE:
-            raise ValueError(self._describe_bad_rate())
-        if status == loop.NO_CLASS_LEFT:
-            self._rebuild_sampler()
-        engine.reserve_spikes(work.status[SPIKES] + 1)
-        work.status[REPLACED] = 0
-        return self.advance()
+        culprit = Call(self.module.list_culprit, (self.record, work), self._bad_rate)
+        remedies = {
+            loop.BUSY: Remedy,
+            loop.BAD_RATE: partial(Remedy, first=[culprit]),
+            loop.LOG_FULL: partial(Remedy, grow=(work.spike_i, work.spike_t)),
+        }
+        if holder.method == "dca":
+            # Old and new rates together may have filled the classes, so try the new ones alone.
+            again = Call(start_over, (work, holder.sampler, engine.size))
+            remedies[loop.NO_CLASS_LEFT] = partial(Remedy, first=[again])
+            if engine.may_switch:
+                remedies[loop.TOO_MANY_RATES] = partial(self._switch, holder)
+        if self.restorable or loop.TOO_MANY_RATES in remedies:
+            remedies[loop.RETIRED] = partial(self._hand_over, holder)
+        arguments = self.record, engine.graph, work, holder.sampler, Now(holder.retired)
+        return Call(self.module.advance, arguments, self._too_many_rates, remedies)  # type: ignore[arg-type]
 
-    def _rebuild_sampler(self) -> None:
-        """Old and new rates together may have filled the classes, so try the new ones alone."""
-        engine = self.engine
-        if self._fits_anew(engine.method):
-            return
-        if not engine.may_switch:
-            raise TooManyRatesError(
-                f"{engine.name}: {self._when()} the neurons have more than {MAX_CLASSES} distinct "
-                'rates, too many for method "dca"; use "composition_rejection" or "auto"'
-            )
-        self._fits_anew("composition_rejection")
+    def _switch(self, holder: Holder) -> Remedy:
+        return Remedy(first=[Call(retire, (self.engine.work, holder.retired, self.engine.size))])
 
-    def _fits_anew(self, method: str) -> bool:
-        """Give all rates to an empty sampler, without running an event."""
-        engine, work = self.engine, self.engine.work
-        engine.replace_sampler(method, empty_sampler(method, engine.size))
-        work.changed[: engine.size] = np.arange(engine.size, dtype=np.uint32)
-        work.status[CHANGED], work.status[REPLACED] = engine.size, 0
-        until, work.span[UNTIL] = work.span[UNTIL], -math.inf
-        statuses: list[int] = []
-        Playlist([Call(self.module.advance, self.advance().arguments, statuses.append)]).play()
-        work.span[UNTIL] = until
-        if loop.BAD_RATE in statuses:
-            raise ValueError(self._describe_bad_rate())
-        return not statuses
+    def _hand_over(self, holder: Holder) -> Remedy:
+        if holder.successor is None:
+            method = "composition_rejection"
+            holder.successor = Holder(method, empty_sampler(method, self.engine.size))
+        return Remedy(instead=self._advance(holder.successor))
+
+    def _too_many_rates(self, status: int) -> None:
+        raise TooManyRatesError(
+            f"{self.engine.name}: {self._when()} the neurons have more than {MAX_CLASSES} distinct "
+            'rates, too many for method "dca"; use "composition_rejection" or "auto"'
+        )
 
     def _when(self) -> str:
         return f"at t = {max(self.engine.time, self.engine.work.times[LAST_EVENT]):.9g} s"
 
-    def _describe_bad_rate(self) -> str:
+    def _bad_rate(self, status: int) -> None:
         engine, work = self.engine, self.engine.work
-        Playlist([Call(self.module.list_culprit, (self.record, work))]).play()
         for transition, rate in zip(engine.transitions, work.rates, strict=True):
             if not 0 <= rate < math.inf:
-                return (
+                raise ValueError(
                     f"{engine.name}: transition {transition!r} of neuron {work.status[CULPRIT]} "
                     f"has the rate {rate} Hz {self._when()}; a rate must be finite and not negative"
                 )
-        return f"{engine.name}: the sum of the rates is too large for a float {self._when()}"
+        raise ValueError(
+            f"{engine.name}: the sum of the rates is too large for a float {self._when()}"
+        )

@@ -154,11 +154,7 @@ class Twins(RuleBasedStateMachine):
 
     def __init__(self):
         super().__init__()
-        b2.prefs.logging.warn_for_unused_objects = False
         self.stored, self.added = set(), Counter()
-
-    def teardown(self):
-        b2.prefs.logging.warn_for_unused_objects = True
 
     def new_name(self, kind):
         """Brian2 restores only into the set of objects that was stored."""

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brian2_dca.jit import kernel
-from brian2_dca.jit.calls import Call, Playlist
+from brian2_dca.jit.calls import Call, Playlist, Remedy
 from brian2_dca.jit.frames import Buffer, Now, Record
 
 
@@ -62,11 +62,7 @@ def test_a_stopped_call_is_made_again_or_passed_over():
     log, statuses = Buffer(np.zeros(0)), []
 
     def growing(value):
-        def grow(status):
-            log.reserve(log.used[0] + 1)
-            return growing(value)
-
-        return Call(append, (log, log.used, value), grow)
+        return Call(append, (log, log.used, value), remedies={7: lambda: Remedy(grow=[log])})
 
     passed_over = Call(append, (log, log.used, -1.0), statuses.append)
     Playlist([growing(1.0), passed_over, growing(2.0), growing(3.0)]).play()

@@ -6,7 +6,6 @@ import hashlib
 import os
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +15,14 @@ from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
 from brian2_dca.brian.mechanisms.inputs import Inputs, public_names
 from brian2_dca.brian.mechanisms.member import Member, first_repeat
 from brian2_dca.brian.mechanisms.planner import HasMember, HostPlanner
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import KernelGroup, active_of
 from brian2_dca.brian.step.running import is_running, run_being_prepared
-from brian2_dca.brian.step.runtime import require_runtime_device
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable
 from brian2_dca.checks import check_format, check_integer, check_threads
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
-from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.standard import check_correlation
 from brian2_dca.rng.located import MECHANISM_ID
@@ -36,12 +34,6 @@ _ATTRIBUTES = {
     *"start stop events namespace variables codeobj_class indices mechanism host method".split(),
     *"sites cell_ids site_ids mechanism_id channel_states group source spikes".split(),
 }
-
-
-def _follow_in_a_run(channels: Any, sites: Sites) -> None:
-    """Between runs, states may be set one after another, so the next run looks at them."""
-    if is_running():
-        channels.follow(sites)
 
 
 def _ranks(cells: np.ndarray) -> np.ndarray:
@@ -129,7 +121,7 @@ class MechanismGroup(KernelGroup, HasMember):
         namespace: dict[str, Any] | None = None,
         name: str = "mechanismgroup*",
     ) -> None:
-        require_runtime_device("MechanismGroup")
+        back_end("MechanismGroup")
         self._mechanism = mechanism = load_mechanism(mechanism)
         threads = check_threads(threads)
         if isinstance(host, Group):
@@ -165,7 +157,7 @@ class MechanismGroup(KernelGroup, HasMember):
         for key, values in inputs.values.items():
             self._sites.values(key)[...] = values
         self._set_fingerprint(mechanism_id)
-        self._seed = Seed(seed, self._sites.reseed)
+        self._seed = Seed(seed, self._sites.reseeding)
 
         # A mechanism that writes an ion variable goes before those that read it, as in NEURON.
         writes = any(ion.written and ion.quantity != "current" for ion in mechanism._ions.values())
@@ -216,7 +208,7 @@ class MechanismGroup(KernelGroup, HasMember):
             }
             variable = OwnVariable(self, name, sites.data, sites.row(key), **options)
             if channels and key in channels.followed:
-                variable.after_set = partial(_follow_in_a_run, channels, sites)
+                variable.after_set = self._member.follow_states_in_a_run
                 self._member.guarded.append(variable)
 
     def _join_host(self) -> None:
@@ -301,19 +293,20 @@ class MechanismGroup(KernelGroup, HasMember):
         The first run does this by itself. Call it again after changing a parameter from which
         INITIAL computes something.
         """
+        self._back_end.will_write(self)
         self._member.connect()
-        phases.initialize(self._sites)
+        self._member.initialize()
         if not is_running():
             self._seed.stop_using()
 
     def before_run(self, run_namespace: Any = None) -> None:
+        self._back_end.will_write(self)
         members = [x._member for x in active_of(MechanismGroup, run_being_prepared().objects)]
         earlier = members[: members.index(self._member)] if members else []
         self._member.connect()
         self._member.check_fingerprints(earlier)
         self._member.check_writers(earlier)
-        if self._channels:
-            self._channels.follow(self._sites)
+        self._member.follow_states()
         self._member.ready()
 
     def _capture(self) -> dict[str, Any]:
@@ -339,6 +332,6 @@ class MechanismGroup(KernelGroup, HasMember):
         sites.step, sites.initialized = state["step"], state["initialized"]
         self._member.unready[0] = not sites.initialized
         if sites.is_random and self._seed.restore(state["seed"]) and state["seed"] is not None:
-            sites.reseed(state["seed"])
+            self._seed.announce()
         if sites.initialized:
             self._planner.note_restored(self._member)

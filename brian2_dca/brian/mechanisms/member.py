@@ -9,14 +9,16 @@ import numpy as np
 
 from brian2_dca.brian.mechanisms.host import Host
 from brian2_dca.brian.mechanisms.inputs import Inputs
+from brian2_dca.brian.step.devices import back_end
+from brian2_dca.brian.step.running import is_running
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import Elements, array_of, spike_space, value_of
-from brian2_dca.jit.calls import Call, stop_if
+from brian2_dca.jit.calls import Assign, Call, stop_if
 from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.exchange import Link, Share
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, current_sign
-from brian2_dca.rng.located import MECHANISM_ID, SEED
+from brian2_dca.rng.located import MECHANISM_ID
 
 CURRENTS, STATES, SPIKES = "start", "after_groups", "after_thresholds"
 
@@ -64,18 +66,40 @@ class Member:
         sites, self._links = self.sites, []
         if sites.is_random:
             self.seed.start_using()
-        sites.times[:] = self.clock.t_ * 1e3, self.clock.dt_ * 1e3
+        self._set_times()
         for name, target in self.inputs.links.items() if self.host else ():
             ion, source = sites.mechanism._ions.get(name), self.host.at_sites(target)  # type: ignore[union-attr]
             written = bool(ion and ion.written and ion.quantity != "current")
             self._links.append((source, Link(name, source.array, source.index, written)))
         sites.links = [link for _, link in self._links]
+        for source in self.linked(written=True):
+            back_end().forget(source.variable)
+
+    def _set_times(self) -> None:
+        back_end().perform([Assign(self.sites.times, [self.clock.t_ * 1e3, self.clock.dt_ * 1e3])])
+
+    def _follow_indices(self) -> list[Call]:
+        return [call for source, _ in self._links for call in source.calls]
+
+    def initialize(self) -> None:
+        self._set_times()
+        back_end().perform(self._follow_indices())
+        phases.initialize(self.sites, back_end().perform)
+
+    def follow_states(self) -> None:
+        """Check what has been set or restored, and draw the channels of states that were set."""
+        if self.sites.extension and self.sites.initialized:
+            back_end().perform(self.sites.extension.drawing(self.sites, everywhere=False))
+
+    def follow_states_in_a_run(self) -> None:
+        """Between runs, states may be set one after another, so the next run looks at them."""
+        if is_running():
+            self.follow_states()
 
     def ready(self, status: int = 0) -> None:
         """Run INITIAL if that has not happened."""
         if not self.sites.initialized:
-            self.sites.times[0] = self.clock.t_ * 1e3
-            phases.initialize(self.sites)
+            self.initialize()
         self.unready[0] = 0
 
     def linked(self, written: bool) -> list[Elements]:
@@ -107,16 +131,18 @@ class Member:
         if slot == CURRENTS:
             slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
             t, dt = value_of(self.clock.variables["t"]), self.clock.dt_
-            indices = [call for source, _ in self._links for call in source.calls]
-            return [*indices, *phases.current_calls(sites, t, dt, slope, self.threads)]
+            return [
+                *self._follow_indices(),
+                *phases.current_calls(sites, t, dt, slope, self.threads),
+            ]
         if slot not in self.slots or not host or (spikes := spike_space(host.parent)) is None:
             return []
         cells = None if host.is_spatial else host.in_parent
         return [*phases.spike_calls(sites, array_of(spikes), cells)]
 
     def check_fingerprints(self, earlier: Sequence[Member]) -> None:
-        def stream(member: Member) -> tuple[int, int]:
-            return int(member.sites.counters[SEED]), int(member.sites.counters[MECHANISM_ID])
+        def stream(member: Member) -> tuple[Any, int]:
+            return member.seed.identity, int(member.sites.counters[MECHANISM_ID])
 
         random = [m for m in (*earlier, self) if m.sites.is_random and stream(m) == stream(self)]
         if len(random) < 2 or random[-1] is not self:

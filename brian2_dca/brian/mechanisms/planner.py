@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.brian.mechanisms.member import CURRENTS, Member
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import writes_to
 from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
 from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.brian.step.variables import array_of
-from brian2_dca.nmodl.engine.exchange import Share, summation
+from brian2_dca.jit.calls import Call
+from brian2_dca.nmodl.engine.exchange import Share, clear_left, summation, zero
 from brian2_dca.nmodl.engine.phases import Calls
 from brian2_dca.rng.located import MECHANISM_ID
 
@@ -103,7 +105,8 @@ class HostPlanner(Planner):
         """Take a member's currents out of the sums, or put them back, at once."""
         member.active = active
         for variable, share in member.shares().items() if not active else ():
-            variable.get_value()[share.covered] = 0
+            back_end().perform([Call(zero, (share.array, share.covered))])
+            back_end().forget(variable)
         if member in self._members:
             self._plan_operations()
 
@@ -159,14 +162,14 @@ class HostPlanner(Planner):
         for variable in terms:
             self._left_in(variable)
         for variable, left in self._left:
-            array, covered = array_of(variable), _covered(variable, terms.get(variable, []))
-            np.copyto(left, array, where=np.isnan(left))
-            array[((array == left) | np.isnan(left)) & ~covered] = 0
-            left[covered] = np.nan
+            covered = _covered(variable, terms.get(variable, []))
+            back_end().perform([Call(clear_left, (array_of(variable), left, covered, True))])
+            back_end().forget(variable)
 
     def after_run(self) -> None:
         for variable, left in self._left:
-            np.copyto(left, array_of(variable), where=np.isnan(left))
+            nowhere = _covered(variable, [])
+            back_end().perform([Call(clear_left, (array_of(variable), left, nowhere, False))])
         for member in self._members:
             member.seed.stop_using()
         self._clear()

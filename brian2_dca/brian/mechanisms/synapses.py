@@ -12,14 +12,13 @@ from brian2.equations.equations import PARAMETER, SingleEquation
 from brian2_dca.brian.mechanisms.group import MechanismGroup
 from brian2_dca.brian.mechanisms.host import brian_names, dimensions_of
 from brian2_dca.brian.mechanisms.member import Member
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
-from brian2_dca.brian.step.runtime import Calls, Player, require_runtime_device
 from brian2_dca.brian.step.variables import array_of, value_of
 from brian2_dca.checks import check_format
-from brian2_dca.jit.calls import Call
-from brian2_dca.jit.frames import Buffer
-from brian2_dca.nmodl.engine.phases import event_calls, set_event_time
+from brian2_dca.jit.calls import Call, Calls
+from brian2_dca.nmodl.engine.phases import connection_calls, event_calls, set_event_time
 
 __all__ = ["MechanismSynapses"]
 
@@ -34,18 +33,20 @@ _ATTRIBUTES = {
 class _Delivery(KernelPathway):
     def __init__(self, member: Member, names: list[str], synapses: Any, delay: Any) -> None:
         self._member, self._argument_names = member, names
-        self._started = 0  # the connections for which the inner INITIAL has run
+        self._started = np.zeros(1, dtype=np.int64)  # connections whose INITIAL has run
         super().__init__(synapses, delay)
 
     def _list_calls(self, targets: np.ndarray) -> Calls:
         member, sites = self._member, self._member.sites
         if not member.active:  # like an inactive NeuronGroup, it still receives
+            back_end().will_write(self.synapses.target)
             member.connect()
         member.ready()
-        arguments = [array_of(self.synapses.variables[name]) for name in self._argument_names]
-        if len(new := np.arange(self._started, len(targets), dtype=np.int32)):
-            Player(event_calls(sites, "connect", targets, Buffer(new, len(new)), arguments)).play()
-        self._started = len(targets)
+        variables = [self.synapses.variables[name] for name in self._argument_names]
+        arguments = [array_of(variable) for variable in variables]
+        for variable in variables:
+            back_end().forget(variable)
+        back_end().perform(connection_calls(sites, targets, self._started, arguments))
         t, now = (value_of(x.clock.variables["t"]) for x in (member, self))
         slack = Clock.epsilon_dt * min(member.clock.dt_, self.clock.dt_)
         when = Call(set_event_time, (sites.times, t, member.clock.dt_, now, slack))
@@ -53,12 +54,12 @@ class _Delivery(KernelPathway):
 
     def _capture(self) -> dict[str, Any]:
         pathway = self._capture_as_brian()
-        return {"format": STATE_FORMAT, "pathway": pathway, "started": self._started}
+        return {"format": STATE_FORMAT, "pathway": pathway, "started": self._started.item()}
 
     def _adopt(self, state: dict[str, Any]) -> None:
         check_format(self.name, state, STATE_FORMAT)
         self._adopt_as_brian(state["pathway"])
-        self._started = state["started"]
+        self._started[0] = state["started"]
         self._player = None  # in the middle of a run, connections may need their INITIAL again
 
 
@@ -90,7 +91,6 @@ class MechanismSynapses(KernelSynapses):
         namespace: dict[str, Any] | None = None,
         name: str = "mechanismsynapses*",
     ) -> None:
-        require_runtime_device("MechanismSynapses")
         group = target.source if isinstance(target, Subgroup) else target
         if not isinstance(group, MechanismGroup):
             raise TypeError(f"the target must be a MechanismGroup, got {target!r}")

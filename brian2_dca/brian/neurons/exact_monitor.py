@@ -10,7 +10,7 @@ from brian2_dca.brian.neurons.planner import Recorder
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
 from brian2_dca.checks import check_format
 from brian2_dca.jit.arrays import read_only
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Call, growing
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.markov.loop import SPIKES
 from brian2_dca.markov.spike_grid import record
@@ -45,24 +45,20 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         record_creation_line(self)
         self.add_dependency(source)
         self.source = source
-        self._engine = group._engine
+        self._engine, self._back_end = group._engine, group._back_end
         self._i, self._t = Buffer(np.zeros(0, dtype=np.int32)), Buffer(np.zeros(0))
+        self._t.used = self._i.used
 
     def _record(self) -> Call:
         work, kept = self._engine.work, (self._i, self._t)
-
-        def grow(size: int) -> Call:
-            for buffer in kept:
-                buffer.reserve(size)
-            return Call(record, arguments, grow)
-
         spikes = work.spike_i, work.spike_t, Now(work.status[SPIKES:])
         arguments = *spikes, self.source.start, self.source.stop, *kept, self._i.used
-        return Call(record, arguments, grow)
+        return Call(record, arguments, remedies=growing(*kept))
 
     @property
     def num_spikes(self) -> int:
         """The number of recorded spikes."""
+        self._back_end.require_results("spikes")
         # A group may have gone past the end of the run, to finish a step.
         return int(np.searchsorted(self._t.array[: self._i.used[0]], self._engine.shown_until))
 

@@ -21,16 +21,15 @@ from brian2_dca.brian.neurons.language import MAX_TRANSITIONS, Translator
 from brian2_dca.brian.neurons.planner import MarkovPlanner
 from brian2_dca.brian.step.neighbours import assigned_names
 from brian2_dca.brian.step.objects import KernelGroup, logger
-from brian2_dca.brian.step.runtime import require_runtime_device
 from brian2_dca.brian.step.seeds import Seed
-from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, array_of, linked_names
+from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
 from brian2_dca.brian.step.writes import OutsideWrites
 from brian2_dca.checks import check_choice, check_integer
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
 from brian2_dca.markov.model import Transition
-from brian2_dca.markov.spike_grid import LATEST
+from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.methods import METHODS
 
@@ -76,7 +75,6 @@ class MarkovGroup(KernelGroup, SpikeSource):
         dtype: Any = None,
         name: str = "markovgroup*",
     ) -> None:
-        require_runtime_device(type(self).__name__)
         N = check_integer("N", N, 1, 2**31 - 2)
         check_choice("method", method, ("auto", *METHODS))
         self._transitions = _checked_transitions(transitions)
@@ -97,7 +95,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
         translator = Translator(self, self._weight, {})
         for label, transition in self._transitions.items():
             translator.rule(label, transition, complete=False)
-        self._seed, self._trial = Seed(seed, self._engine.reseed), 0
+        self._seed, self._trial = Seed(seed, self._engine.reseeding), 0
+        self._has_warned = False
         self._planner = MarkovPlanner(self, self._engine, self._seed, writes)
         self.contained_objects.append(self._planner)
         self._open()
@@ -145,7 +144,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         """Let a preset check the weights and choose its statements by them."""
 
     def before_run(self, run_namespace: Mapping[str, Any]) -> None:
-        require_runtime_device(type(self).__name__)
+        self._back_end.will_write(self)
         for name in linked_names(self):
             if name not in self.variables:
                 raise TypeError(f"{name!r} is (linked), but has not been set with linked_var")
@@ -156,10 +155,20 @@ class MarkovGroup(KernelGroup, SpikeSource):
         self._planner.load(self, translator, translator.model(self._transitions))
         self._seed.start_using()
 
+    def _review(self) -> None:
+        if (repeater := self._engine.grid.state[REPEATER]) and not self._has_warned:
+            self._has_warned = True
+            logger.warn(
+                f"Neuron {repeater - 1} of '{self.name}' fired more than once in a time step. "
+                "ExactSpikeMonitor has the true times; SpikeMonitor and Synapses get the extra "
+                f"spikes in the following steps. Use a smaller dt than {self.clock.dt}.",
+                "repeated_spike",
+            )
+
     @property
     def method(self) -> str:
         """The sampler in use."""
-        return self._engine.method
+        return self._engine.holder.method
 
     @property
     def seed(self) -> int:
@@ -174,6 +183,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     @property
     def event_counts(self) -> dict[str, int]:
         """How often each transition has happened."""
+        self._back_end.require_results("the number of events")
         return dict(zip(self._transitions, self._engine.work.events.tolist(), strict=True))
 
     @property
@@ -184,7 +194,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     @property
     def spikes(self) -> np.ndarray:
         """The neurons that spiked in the latest step."""
-        return array_of(self._planner.space)[: self._engine.grid.state[LATEST]]
+        return self._planner.space.get_value()[: self._engine.grid.state[LATEST]]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} of {len(self)} neurons>"
@@ -208,7 +218,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         if not replay and self._seed.is_given:
             # Each fresh trial takes the seed's next substream, so a script stays repeatable.
             self._trial += 1
-            self._engine.reseed(self._seed.get(), self._trial)
+            self._back_end.perform(self._engine.reseeding(self._seed.get(), self._trial))
 
 
 def _checked_transitions(transitions: Any) -> dict[str, Transition]:

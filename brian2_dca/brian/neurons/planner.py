@@ -7,10 +7,11 @@ import numpy as np
 from brian2 import StateMonitor
 
 from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import runs_python, users_of
 from brian2_dca.brian.step.objects import Operation, Planner, active_of, logger
 from brian2_dca.brian.step.running import Run, on_grid, time_after_run
-from brian2_dca.brian.step.runtime import Player
+from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import (
     OwnVariable,
@@ -21,13 +22,14 @@ from brian2_dca.brian.step.variables import (
     value_of,
 )
 from brian2_dca.brian.step.writes import OutsideWrites
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.engine import SLACK, Engine
 from brian2_dca.markov.expressions import Shared, State, walk
 from brian2_dca.markov.inbox import Inbox, follow_link
+from brian2_dca.markov.loop import REACHED
 from brian2_dca.markov.model import Model
-from brian2_dca.markov.spike_grid import REPORTED, publish
+from brian2_dca.markov.spike_grid import publish
 from brian2_dca.markov.stepper import Stepper
 
 
@@ -68,7 +70,8 @@ class MarkovPlanner(Planner):
         self.operation.clear()
         self._links = []
         inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
-        self._stepper = Stepper(self.engine, model, inputs | self._variables(group, translator))
+        inputs |= self._variables(group, translator)
+        self._stepper = Stepper(self.engine, model, inputs, isinstance(back_end(), Runtime))
 
     def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
         inputs = {}
@@ -87,7 +90,7 @@ class MarkovPlanner(Planner):
     def plan(self, run: Run) -> None:
         engine = self.engine
         self.writes.stop()  # the last run may have ended in an error
-        array_of(self.space)[-1] = 0
+        self._clear_spikes()
         engine.shown_until = math.inf
         owner = next(x for x in run.objects if x.name == engine.name)
         stepper = self._stepper = self._stepper if owner.active else None
@@ -95,7 +98,7 @@ class MarkovPlanner(Planner):
         prepared, unprepared = run.objects[:place], run.objects[place + 1 :]
         settle = self.invariant.calls(engine.inbox) if self.invariant else []
         calls = self.writes.start(self._variables_that_matter(), prepared, unprepared, settle)
-        Player(settle).play()
+        back_end().perform(settle)
         if stepper is None:
             self.operation.clear()
             return
@@ -114,7 +117,7 @@ class MarkovPlanner(Planner):
         records = [x._record() for x in recorders if x._engine is engine]
         dt, step = self.clock.dt_, value_of(self.clock.variables["timestep"])
 
-        def one_step(step: Now, first: float, on_time: bool) -> list[Call]:
+        def one_step(step: Now | int, first: float, on_time: bool) -> list[Call]:
             return [
                 *calls,
                 *self._links,
@@ -128,8 +131,12 @@ class MarkovPlanner(Planner):
         engine.rewind_to(run.start, dt)
         was_stopped_here = engine.time > run.start - SLACK * dt
         if not on_grid(run.start, dt) and run.end > run.start and (alone or was_stopped_here):
-            Player(one_step(Now(step.array - 1), run.start, on_time=False)).play()
+            back_end().perform(one_step(math.floor(run.start / dt), run.start, on_time=False))
         self.operation.plan(one_step(step, -math.inf, on_time=True))
+        if not isinstance(back_end(), Runtime):
+            # The next run is planned before this one happens, and needs to know where it stops.
+            steps = round(run.end / dt) if on_grid(run.end, dt) else math.ceil(run.end / dt)
+            engine.work.span[REACHED] = max(engine.time, min(steps * dt, end))
 
     def _variables_that_matter(self) -> set[OwnVariable]:
         """Statements read a variable when they run. Only rates, and masks, can be out of date."""
@@ -140,20 +147,13 @@ class MarkovPlanner(Planner):
         return {x for x in self.own if x.name in names or x.name in model.constants}
 
     def _publish(self, on_time: bool) -> Call:
-        engine, dt = self.engine, self.clock.dt
+        work = self.engine.work
+        arguments = self.engine.grid, array_of(self.space), work.spike_i, work.status, on_time
+        return Call(publish, arguments)
 
-        def report(status: int) -> None:
-            engine.grid.state[REPORTED] = 1
-            logger.warn(
-                f"Neuron {engine.grid.late[0]} of '{engine.name}' fired more than once in a time "
-                "step. ExactSpikeMonitor has the true times; SpikeMonitor and Synapses get the "
-                f"extra spikes in the following steps. Use a smaller dt than {dt}.",
-                "repeated_spike",
-            )
-
-        work = engine.work
-        arguments = engine.grid, array_of(self.space), work.spike_i, work.status, on_time
-        return Call(publish, arguments, report)
+    def _clear_spikes(self) -> None:
+        """Or an inactive group would repeat its last ones."""
+        back_end().perform([Assign(array_of(self.space)[-1:], 0)])
 
     def _warn_of_samples_between_steps(self, users: list[Any]) -> None:
         dt = self.clock.dt_
@@ -171,7 +171,7 @@ class MarkovPlanner(Planner):
     def after_run(self) -> None:
         self.writes.stop()
         self.operation.clear()
-        array_of(self.space)[-1] = 0  # or an inactive group would repeat its last spikes
+        self._clear_spikes()
         if self._stepper is not None:
             self.seed.stop_using()
         self._stepper, self._links = None, []

@@ -9,9 +9,11 @@ from brian2 import second
 from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 
 from brian2_dca.brian.neurons.group import MarkovGroup
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import is_running
+from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.checks import check_integer
-from brian2_dca.jit import kernel
+from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call
 from brian2_dca.markov.inbox import ALL, LISTED, Inbox
 from brian2_dca.markov.model import Transition
@@ -61,6 +63,20 @@ def _check_positive(name: str, seconds: np.ndarray) -> None:
         raise ValueError(f"{name} must be positive, got {seconds.flat[bad[0]]} s{where}")
 
 
+@inline
+def is_receptive(v: Any, not_refractory: Any, threshold: Any) -> Any:
+    return not_refractory & (v < threshold)
+
+
+@kernel
+def define_receptive(
+    v: np.ndarray, not_refractory: np.ndarray, receptive: np.ndarray, threshold: np.ndarray
+) -> int:
+    for neuron in range(len(v)):
+        receptive[neuron] = is_receptive(v[neuron], not_refractory[neuron], threshold[0])
+    return 0
+
+
 @kernel
 def settle(
     inbox: Inbox,
@@ -82,7 +98,7 @@ def settle(
     for k in range(len(v) if everyone else inbox.state[LISTED]):
         neuron = k if everyone else inbox.neurons[k]
         v[neuron] = min(v[neuron], top)
-        receptive[neuron] = not_refractory[neuron] & (v[neuron] < top)
+        receptive[neuron] = is_receptive(v[neuron], not_refractory[neuron], top)
     return 0
 
 
@@ -105,11 +121,14 @@ class _Receptivity:
     def refresh(self) -> None:
         """For a script that reads `receptive`. It may yet raise the threshold, so `v` stays."""
         v, not_refractory, receptive, threshold = (variable.raw for variable in self.state)
-        receptive[:] = not_refractory & (v < threshold)
+        receptive[:] = is_receptive(v, not_refractory, threshold)
 
-    def refresh_in_a_run(self) -> None:
-        """Input may arrive before the group's next step."""
-        if is_running():
+    def follow_script(self) -> None:
+        """Refresh where code can read `receptive` without asking, before the group's next step."""
+        if not isinstance(program := back_end(), Runtime):
+            program.perform([Call(define_receptive, tuple(x.raw for x in self.state))])
+            program.forget(self.state[2])
+        elif is_running():
             self.refresh()
 
 
@@ -184,7 +203,8 @@ class ThreeRateGroup(MarkovGroup):
         self._planner.invariant = self._receptivity = _Receptivity(self.variables)
         self.variables["receptive"].before_read = self._receptivity.refresh
         for variable in self._receptivity.state:
-            variable.after_set = self._receptivity.refresh_in_a_run
+            variable.after_set = self._receptivity.follow_script
+        self._receptivity.follow_script()
         self.variables["receptive"].read_only = True
         self.variables["v"].set_conditional_write(self.variables["receptive"])
 
@@ -199,5 +219,6 @@ class ThreeRateGroup(MarkovGroup):
             self._transitions["fire"] = FIRE_WITH_COUNTS
 
     def before_run(self, run_namespace: Mapping[str, Any]) -> None:
-        self._receptivity.check()
+        if isinstance(self._back_end, Runtime):  # elsewhere only the kernel sees the values
+            self._receptivity.check()
         super().before_run(run_namespace)

@@ -14,9 +14,10 @@ from brian2 import BrianObject, CodeRunner, Subgroup
 from brian2.core.variables import Variable
 from brian2.synapses.synapses import SummedVariableUpdater, SynapticPathway
 
+from brian2_dca.brian.step.guests import Guest
 from brian2_dca.brian.step.objects import IDLE, Operation
 from brian2_dca.brian.step.pathway import KernelPathway
-from brian2_dca.brian.step.runtime import Guest
+from brian2_dca.brian.step.variables import array_of
 
 _ENDS = ("_presynaptic_idx", "_postsynaptic_idx")
 
@@ -65,7 +66,7 @@ def writes_to(variables: Collection[Variable], objects: list[Any]) -> Iterator[W
             used, indices = item.codeobj.variables, item.codeobj.variable_indices
             for name in sorted(name for name in names if used.get(name) in variables):
                 by_synapse = isinstance(item, SynapticPathway) and indices[name] in _ENDS
-                ends = item.group.variables[indices[name]].get_value() if by_synapse else None
+                ends = array_of(item.group.variables[indices[name]]) if by_synapse else None
                 yield Write(item, used[name], ends)
 
 

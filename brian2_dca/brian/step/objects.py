@@ -9,9 +9,12 @@ from brian2 import BrianObject, Group, NetworkOperation, Subgroup, get_logger
 from brian2.core.variables import Variable, Variables
 from brian2.groups.neurongroup import to_start_stop
 
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import Run, run_being_prepared
-from brian2_dca.brian.step.runtime import Calls, Player
+from brian2_dca.brian.step.runtime import Player
+from brian2_dca.brian.step.standalone import Program
 from brian2_dca.brian.step.threads import Workers
+from brian2_dca.jit.calls import Calls
 
 logger = get_logger("brian2.brian2_dca")
 
@@ -59,6 +62,7 @@ class KernelGroup(Stored, Group):
     run = IDLE
 
     def __init__(self, size: int, **options: Any) -> None:
+        self._back_end = back_end(type(self).__name__)
         Group.__init__(self, **options)
         self.start, self.stop, self.codeobj_class = 0, size, None
         self.events: dict[str, str] = {}
@@ -72,6 +76,15 @@ class KernelGroup(Stored, Group):
         """End the construction: from here on, variables are attributes."""
         record_creation_line(self, *self.contained_objects)
         self._enable_group_attributes()
+
+    def _check_for_invalid_states(self) -> None:
+        """Brian2 calls this when a run, or a standalone program, has ended."""
+        if isinstance(self._back_end, Program):
+            self._back_end.read_results()
+        self._review()
+
+    def _review(self) -> None:
+        """Warn of what has happened in the run."""
 
     def _is_open(self) -> bool:
         return "_group_attribute_access_active" in self.__dict__
@@ -124,11 +137,16 @@ class Operation(_Helper, NetworkOperation):
         self._calls: Calls = ()
         self._appended: Calls = ()
         self._player: Player | None = None
+        self.code_objects.clear()
         self.run = IDLE
 
     def plan(self, calls: Calls, workers: Workers | None = None) -> None:
         """Set the list, before a run or in the middle of one."""
         self._calls = calls
+        if isinstance(program := back_end(), Program):
+            self.code_objects.clear()
+            program.play_after(self, [*calls, *self._appended])
+            return
         self._player = self._player or Player((), workers)
         self._player.load([*calls, *self._appended])
         self.run = self._player.play

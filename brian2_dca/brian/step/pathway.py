@@ -6,8 +6,12 @@ from typing import Any
 from brian2 import Synapses
 from brian2.synapses.synapses import SynapticPathway
 
+from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import Stored
-from brian2_dca.brian.step.runtime import Calls, Player, due_synapses, fetch_due
+from brian2_dca.brian.step.runtime import Player, due_synapses, fetch_due
+from brian2_dca.brian.step.standalone import Program
+from brian2_dca.brian.step.variables import array_of
+from brian2_dca.jit.calls import Calls
 
 
 class KernelPathway(Stored, SynapticPathway):
@@ -23,12 +27,17 @@ class KernelPathway(Stored, SynapticPathway):
         raise NotImplementedError
 
     def _plan(self) -> Player:
-        self._player = Player(self._list_calls(self.synapse_targets.get_value()))
+        self._player = Player(self._list_calls(array_of(self.synapse_targets)))
         return self._player
 
     def before_run(self, run_namespace: Any) -> None:
-        self.initialise_queue()
-        self._plan()
+        if isinstance(program := back_end(), Program):
+            SynapticPathway.before_run(self, run_namespace)  # for the queue; it has no code
+            calls = self._list_calls(array_of(self.synapse_targets))
+            program.play_after_delivery(self, self._due, calls)
+        else:
+            self.initialise_queue()
+            self._plan()
 
     def run(self) -> None:
         player = self._player or self._plan()
@@ -38,6 +47,7 @@ class KernelPathway(Stored, SynapticPathway):
         self.queue.advance()
 
     def after_run(self) -> None:
+        self.code_objects.clear()
         self._player = None
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from brian2 import Clock, Network
+from brian2 import Clock
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def _locals_of(method: str) -> Mapping[str, Any] | None:
     """Go by name, since Brian2's decorators do not all tell what they wrap."""
     frame = inspect.currentframe()
     while frame is not None and not (
-        frame.f_code.co_qualname == f"Network.{method}"
-        and frame.f_globals.get("__name__") == Network.__module__
+        frame.f_code.co_qualname in (f"Network.{method}", f"CPPStandaloneDevice.network_{method}")
+        and frame.f_globals.get("__name__", "").startswith("brian2.")
     ):
         frame = frame.f_back
     return None if frame is None else frame.f_locals

@@ -1,28 +1,19 @@
 """The back end of Brian2's runtime mode: it plays lists of calls from Brian2's Python loop."""
 
+import hashlib
 import itertools
+import json
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-from brian2 import get_device
-from brian2.devices.device import RuntimeDevice
 
+from brian2_dca.brian.step.guests import Guest
 from brian2_dca.brian.step.threads import Workers
-from brian2_dca.jit.calls import Call, Playlist, SideBySide
-from brian2_dca.jit.frames import Buffer
-
-Calls = Sequence[Call | SideBySide]
-
-
-def require_runtime_device(what: str) -> None:
-    device = get_device()
-    if not isinstance(device, RuntimeDevice):
-        raise NotImplementedError(
-            f"{what} does not support standalone mode ({type(device).__name__}), because it is "
-            "advanced by a network operation; remove set_device() or use set_device('runtime')"
-        )
+from brian2_dca.jit.calls import Assign, Call, Calls, Playlist, play_once
+from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.rng.seeds import resolve_seed
 
 
 class Player:
@@ -49,26 +40,6 @@ class Player:
             stage()
 
 
-class Guest:
-    """Stands among the code objects of one of Brian2's own objects, for one run."""
-
-    def __init__(self, host: Any, place: int, action: Callable[[], None]) -> None:
-        self._among, self._action = host.code_objects, action
-        self._among.insert(place, self)
-
-    def __call__(self) -> None:
-        self._action()
-
-    def before_run(self) -> None:
-        """Nothing to prepare."""
-
-    def after_run(self) -> None:
-        """Nothing to finish."""
-
-    def leave(self) -> None:
-        self._among[:] = [x for x in self._among if x is not self]
-
-
 def due_synapses() -> Buffer:
     """Return the argument that stands for the synapses which a pathway runs in this step."""
     return Buffer(np.zeros(64, dtype=np.int32))
@@ -83,22 +54,57 @@ def fetch_due(queue: Any, due: Buffer) -> bool:
     return False
 
 
-def play_after(host: Any, calls: Calls) -> list[Guest]:
-    """Make the calls each time that one of Brian2's objects has run."""
-    return [Guest(host, len(host.code_objects), Player(calls).play)]
+class Runtime:
+    """What every back end does. Here the arrays in Python are the ones that kernels use."""
 
+    def require_results(self, what: str) -> None:
+        """Python can always read the state."""
 
-def play_after_delivery(pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
-    """Make the calls each time that a pathway has run some synapses, with those in `due`."""
-    player, queue, any_due = Player(calls), pathway.queue, False
+    def array_of(self, variable: Any) -> np.ndarray:
+        return variable.get_value()
 
-    def look() -> None:
-        nonlocal any_due
-        any_due = fetch_due(queue, due)
+    def values_of(self, timed_array: Any) -> np.ndarray:
+        return np.ascontiguousarray(timed_array.values, dtype=np.float64)
 
-    def play() -> None:
-        if any_due:
-            player.play()
+    def forget(self, variable: Any) -> None:
+        """Note that kernels will write a variable."""
 
-    # A pathway's first code object queues the new spikes, and its second runs what is due.
-    return [Guest(pathway, 1, look), Guest(pathway, len(pathway.code_objects), play)]
+    def will_write(self, group: Any) -> None:
+        """Nothing to note."""
+
+    def perform(self, actions: Sequence[Call | Assign]) -> None:
+        """Do something once, at this point of the script."""
+        for action in actions:
+            if isinstance(action, Call):
+                play_once([action])
+            else:
+                action.array[:] = (
+                    action.values.array if isinstance(action.values, Now) else action.values
+                )
+
+    def draw_seed(self, seed: np.ndarray) -> None:
+        seed[0] = resolve_seed(None)
+
+    def random_state(self) -> Any:
+        """Return something that changes whenever Brian2's next random numbers do."""
+        state = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)
+        return hashlib.sha256(state.encode()).digest()
+
+    def play_after(self, host: Any, calls: Calls) -> list[Guest]:
+        """Make the calls each time that one of Brian2's objects has run."""
+        return [Guest(host, len(host.code_objects), Player(calls).play)]
+
+    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+        """Make the calls each time that a pathway has run some synapses, with those in `due`."""
+        player, queue, any_due = Player(calls), pathway.queue, False
+
+        def look() -> None:
+            nonlocal any_due
+            any_due = fetch_due(queue, due)
+
+        def play() -> None:
+            if any_due:
+                player.play()
+
+        # A pathway's first code object queues the new spikes, and its second runs what is due.
+        return [Guest(pathway, 1, look), Guest(pathway, len(pathway.code_objects), play)]

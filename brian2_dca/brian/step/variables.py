@@ -8,6 +8,8 @@ import numpy as np
 from brian2.core.variables import ArrayVariable, VariableView
 from brian2.input.timedarray import _find_K
 
+from brian2_dca.brian.step.devices import back_end
+from brian2_dca.brian.step.standalone import Program
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call
 from brian2_dca.jit.frames import Now
@@ -30,6 +32,7 @@ class OwnVariable(ArrayVariable):
     """A variable that Brian2's code and the kernels share. It is `data[row, :size]`.
 
     Brian2 asks it for that array, so the device holds none, and a copy of the group stays whole.
+    In standalone mode, where that array is a mirror, it is the device that Brian2 must ask.
     """
 
     #: If set, gives Python code the array, and so learns of every access.
@@ -48,6 +51,9 @@ class OwnVariable(ArrayVariable):
         variables._variables[name] = self
         if self.scalar:
             variables.indices[name] = "0"
+        self._is_mirror = isinstance(program := back_end(), Program)
+        if isinstance(program, Program):
+            program.share(self)
 
     @property
     def raw(self) -> np.ndarray:
@@ -55,12 +61,17 @@ class OwnVariable(ArrayVariable):
         return self._data[self._row, : self.size]
 
     def get_value(self) -> np.ndarray:
+        if self._is_mirror:
+            return super().get_value()
         if self.before_read:
             self.before_read()
         return self.lender(self) if self.lender else self.raw
 
     def set_value(self, value: Any) -> None:
-        self.get_value()[:] = value
+        if self._is_mirror:
+            super().set_value(value)
+        else:
+            self.get_value()[:] = value
 
     def get_addressable_value(self, name: str, group: Any) -> VariableView:
         return _View(name=name, variable=self, group=group, dimensions=None)
@@ -71,7 +82,7 @@ class OwnVariable(ArrayVariable):
 
 def array_of(variable: ArrayVariable) -> np.ndarray:
     """Return the argument that stands for a stored variable."""
-    return variable.raw if isinstance(variable, OwnVariable) else variable.get_value()
+    return variable.raw if isinstance(variable, OwnVariable) else back_end().array_of(variable)
 
 
 def value_of(variable: Any) -> Any:
@@ -83,7 +94,7 @@ def value_of(variable: Any) -> Any:
 
 
 def table_of(timed_array: Any, clock: Any) -> Table:
-    values = np.ascontiguousarray(timed_array.values, dtype=np.float64)
+    values = back_end().values_of(timed_array)
     parts = _find_K(clock.dt_, timed_array.dt)
     return Table(values.reshape(len(values), -1), float(timed_array.dt), min(parts, 2**62))
 
@@ -149,6 +160,6 @@ def elements_of(group: Any, name: str, members: np.ndarray) -> Elements:
     if index.min() < 0 or index.max() >= len(array):
         refuse()
     index, calls = index.astype(np.uint32), []
-    if chain and not ((live := variables[chain[0]]).constant or live.read_only):
+    if chain and not (live := variables[chain[0]]).read_only:
         calls.append(Call(follow_index, (index, array_of(live), places, len(array)), refuse))
     return Elements(variables[name], array, index, tuple(calls))

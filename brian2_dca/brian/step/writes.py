@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from brian2 import CodeRunner
 
+from brian2_dca.brian.step.devices import back_end
+from brian2_dca.brian.step.guests import Guest
 from brian2_dca.brian.step.neighbours import Write, arrays_in_code, runs_python, writes_to
 from brian2_dca.brian.step.objects import Operation, active_of
-from brian2_dca.brian.step.runtime import Guest, due_synapses, play_after, play_after_delivery
+from brian2_dca.brian.step.runtime import Runtime, due_synapses
 from brian2_dca.brian.step.variables import OwnVariable
-from brian2_dca.jit.calls import Call, stop_if
+from brian2_dca.jit.calls import Assign, Call, stop_if
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.inbox import ALL, Inbox, note_all, note_from_python, note_reached
 
@@ -58,12 +60,14 @@ class OutsideWrites:
         for writer, writes in itertools.groupby(writes_to(variables, prepared), lambda x: x.writer):
             self._follow(writer, list(writes), then)
         calls = []
+        if isinstance(back_end(), Runtime):
+            calls.append(Call(stop_if, (self._visited,), self._compare))
         if any(map(runs_python, prepared + unprepared)):
             for array in arrays_in_code(prepared):
                 if isinstance(array.base, _Loan):
                     self._loans.discard(array.base)
             self._on_loan = self._visited[0] = self._any_on_loan()
-        calls.append(Call(stop_if, (self._visited,), self._compare))
+        back_end().perform([Assign(self._inbox.state[ALL:], 1)])  # anything may have been set
         if active_of(CodeRunner, unprepared):  # in a slot after "end", so its code is not known
             calls.append(Call(note_all, (self._inbox.state,)))
         return calls
@@ -73,7 +77,7 @@ class OutsideWrites:
             guest.leave()
         self._guests, self._watched, self._on_loan = [], {}, False
         self._snapshots: dict[str, np.ndarray] = {}
-        self._visited[0], self._inbox.state[ALL] = 0, 1
+        self._visited[0] = 0
 
     def _follow(self, writer: Any, writes: list[Write], then: Sequence[Call]) -> None:
         due = due_synapses()
@@ -86,9 +90,9 @@ class OutsideWrites:
         if isinstance(writer, Operation):
             writer.append([notes[0], *then])
         elif any(write.ends is not None for write in writes):
-            self._guests += play_after_delivery(writer, due, [*notes, *then])
+            self._guests += back_end().play_after_delivery(writer, due, [*notes, *then])
         else:
-            self._guests += play_after(writer, [notes[0], *then])
+            self._guests += back_end().play_after(writer, [notes[0], *then])
 
     # Python code can do anything with an array. A variable that it asks for is compared at the
     # next step, and while it keeps the array, all neurons are noted in every step.

@@ -15,11 +15,12 @@ import numpy as np
 from brian2_dca.checks import check_choice, check_integer
 from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl.analysis.model import Mechanism
-from brian2_dca.nmodl.channels.chain import Chain, Part
+from brian2_dca.nmodl.channels.chain import Chain
 from brian2_dca.nmodl.channels.diffusion import MAX_SUBSTEPS
 from brian2_dca.nmodl.channels.exact import MAX_EVENTS
 from brian2_dca.nmodl.channels.extraction import extract
-from brian2_dca.nmodl.channels.step import MAX_RATE, advance_counts, advance_diffusion, draw_counts
+from brian2_dca.nmodl.channels.start import NOT_WHOLE, differs, draw_channels, make_start
+from brian2_dca.nmodl.channels.step import MAX_RATE, advance_counts, advance_diffusion
 from brian2_dca.nmodl.channels.tables import Tables, make_tables, make_work
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.rng.binomial import MAX_COUNT
@@ -29,8 +30,6 @@ METHODS = ("auto", "exact", "multinomial", "diffusion")
 #: With fewer channels the diffusion method takes exact steps. Its shares would stray so far below
 #: zero that the negative conductance could drive the voltage to infinity.
 LEAST_FOR_DIFFUSION = 100
-#: How far a share may lie outside [0, 1], as left by a linear solver or by rounded constants.
-SHARE_TOLERANCE = 1e-3
 
 
 def break_even_events(chain: Chain) -> float:
@@ -123,7 +122,7 @@ class Populations:
             if any(current in chain.currents for chain in self.chains)
         }
         states = (x for chain in self.chains for part in chain.parts for x in part.states)
-        #: The variables after whose change `follow` must be called.
+        #: The variables after whose change channels must be drawn again.
         self.followed = (*filter(None, states), *self.exponents)
 
     def _scale(self, name: str) -> float:
@@ -136,27 +135,19 @@ class Populations:
     def _tables(self, sites: Sites) -> list[tuple[Chain, Tables]]:
         return [(x, make_tables(x, k, sites.row, self._scale)) for k, x in enumerate(self.chains)]
 
-    def _check_exponents(self, sites: Sites) -> None:
-        for name, value in self.exponents.items():
-            if not np.allclose(self._value(sites, name), value, rtol=1e-12, atol=0):
-                raise ValueError(
-                    f"{name} of {self.mechanism.name} is the power of a gate, so it must stay "
-                    f"{value:g}; to change it, pass parameters= when the group is made"
-                )
-
-    def initialize(self, sites: Sites) -> None:
-        self._check_exponents(sites)
+    def drawing(self, sites: Sites, everywhere: bool) -> list[Call]:
+        """Return the calls that draw the channels `everywhere`, or else where states were set."""
+        calls = [
+            Call(differs, (sites.values(x), value * self._scale(x)), partial(self._keep_power, x))
+            for x, value in self.exponents.items()
+        ]
         for (chain, table), numbers in zip(self._tables(sites), self.numbers, strict=True):
-            sites.values(chain.number)[:] = numbers
-            self._draw(sites, chain, table, np.arange(sites.n))
-
-    def follow(self, sites: Sites) -> None:
-        """Check what has been set or restored, and draw the channels of states that were set."""
-        if sites.initialized:
-            self._check_exponents(sites)
-            for chain, table in self._tables(sites):
-                self._check_counts(sites, table, np.arange(sites.n))
-                self._redraw_changed(sites, chain, table, np.arange(sites.n))
+            work = make_work(table, sites.n)
+            start = make_start(chain, work, sites.row, self._scale)
+            state = sites.data, sites.ids, sites.counters
+            arguments = table, work, start, *state, numbers, everywhere, self.method == "diffusion"
+            calls.append(Call(draw_channels, arguments, partial(self._cannot_draw, sites, chain)))
+        return calls
 
     def calls(self, sites: Sites, start: int, stop: int) -> list[Call]:
         """Return the calls that advance the channels of a range of sites."""
@@ -173,81 +164,28 @@ class Populations:
             calls.append(Call(step, arguments, partial(self._explain, sites)))
         return calls
 
-    def _check_counts(self, sites: Sites, table: Tables, where: np.ndarray) -> None:
-        counts = sites.data[np.ix_(table.count_rows, where)]
-        if self.method != "diffusion" and np.any(counts != np.floor(np.abs(counts))):
+    def _keep_power(self, name: str, status: int) -> NoReturn:
+        raise ValueError(
+            f"{name} of {self.mechanism.name} is the power of a gate, so it must stay "
+            f"{self.exponents[name]:g}; to change it, pass parameters= when the group is made"
+        )
+
+    def _cannot_draw(self, sites: Sites, chain: Chain, status: int) -> NoReturn:
+        if status == NOT_WHOLE:
             raise ValueError(
                 f"the channel counts of {self.mechanism.name} are not whole numbers; a state that "
                 f"was stored with method='diffusion' cannot go on with method={self.method!r}"
             )
-
-    def _redraw_changed(self, sites: Sites, chain: Chain, table: Tables, where: np.ndarray) -> None:
-        """Draw new counts where a STATE no longer shows the share that the counts give."""
-        numbers = sites.values(chain.number)[where]
-        shares = sites.data[np.ix_(table.count_rows, where)] / np.maximum(numbers, 1)
-        changed = {}
-        for part in chain.parts:
-            total = sites.values(part.total)[where] if part.total else 1.0
-            for name in filter(None, part.states):
-                expected = total * (chain.weights((name,)) @ shares)
-                found = self._value(sites, name)[where]
-                changed[name] = ~(np.abs(found - expected) <= 1e-12 * total)
-        redrawn = np.any(list(changed.values()), axis=0)
-        if self.method == "diffusion":
-            for name, by_hand in changed.items():
-                strayed = where[redrawn & ~by_hand]
-                sites.values(name)[strayed] = np.maximum(sites.values(name)[strayed], 0)
-        self._draw(sites, chain, table, where[redrawn])
-
-    def _shares(self, sites: Sites, part: Part, where: np.ndarray) -> np.ndarray:
-        """Return the chance of each of a part's states at the sites `where`, and set its total."""
-        zeros = np.zeros(len(where))
-        amounts = np.array([self._value(sites, x)[where] if x else zeros for x in part.states])
-        remainder = 0 if part.total is None else part.remainder
-        if part.total is None:
-            total = zeros + 1.0
-        elif remainder is None:
-            total = sum(amounts, zeros)
-        else:
-            total = sites.values(part.total)[where]
-        given = amounts.copy()
-        if remainder is not None:
-            amounts[remainder] = 0.0
-            amounts[remainder] = total - sum(amounts)
-        valid = (total > 0) & (total < math.inf) & (amounts >= -SHARE_TOLERANCE * total).all(axis=0)
-        for i in np.flatnonzero(~valid)[:1]:
-            found = zip(part.states, given[:, i], strict=True)
-            raise ValueError(
-                f"cannot draw the channels of {self.mechanism.name} from "
-                f"{', '.join(f'{name} = {x:g}' for name, x in found if name)} at "
-                f"{sites.describe(where[i])}: states must be shares, from 0 to their total"
-                + (f" of {total[i]:g}" if remainder is not None else ", which must be positive")
-            )
+        k, i = divmod(status - 1, sites.n)
+        part, limit = chain.parts[k], " of 1"
         if part.total:
-            sites.values(part.total)[where] = total
-        amounts = np.maximum(amounts, 0.0)
-        return amounts / sum(amounts)
-
-    def _draw(self, sites: Sites, chain: Chain, table: Tables, where: np.ndarray) -> None:
-        """Draw each channel's state independently, with the chances that the STATEs give."""
-        if not len(where):
-            return
-        laws = np.zeros((len(chain.parts), max(chain.shape), len(where)))
-        for part, law in zip(chain.parts, laws, strict=True):
-            shares = self._shares(sites, part, where)
-            if not part.is_gate:
-                law[: part.size] = shares
-                continue
-            law[0] = 1.0
-            for _ in range(part.subunits):
-                law[:] = law * shares[0] + np.roll(law, 1, axis=0) * shares[1]
-        work = make_work(table, len(where))
-        for first in range(0, len(where), len(work.sites)):
-            batch = slice(first, first + len(work.sites))
-            lanes = len(where[batch])
-            work.sites[:lanes] = where[batch]
-            batch_laws = np.ascontiguousarray(laws[:, :, batch])
-            draw_counts(table, work, sites.data, sites.ids, sites.counters, batch_laws, lanes)
+            fixed = part.remainder is not None
+            limit = f" of {sites.values(part.total)[i]:g}" if fixed else ", which must be positive"
+        found = ", ".join(f"{x} = {self._value(sites, x)[i]:g}" for x in part.states if x)
+        raise ValueError(
+            f"cannot draw the channels of {self.mechanism.name} from {found} at "
+            f"{sites.describe(i)}: states must be shares, from 0 to their total{limit}"
+        )
 
     def _explain(self, sites: Sites, status: int) -> NoReturn:
         """Raise the error that stopped a step."""

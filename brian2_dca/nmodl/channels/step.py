@@ -7,19 +7,16 @@ on its own column and its ids, never on its neighbours in a batch.
 from collections.abc import Callable
 
 import numpy as np
-from numpy import uint64
 
 from brian2_dca.jit import inline, kernel, outline, splice
 from brian2_dca.jit.intrinsics import signed, unsigned
 from brian2_dca.nmodl.channels.diffusion import diffusion_step
 from brian2_dca.nmodl.channels.exact import exact_step
-from brian2_dca.nmodl.channels.multinomial import multinomial_step, spread
+from brian2_dca.nmodl.channels.multinomial import multinomial_step
 from brian2_dca.nmodl.channels.tables import (
     FORWARD,
-    INITIAL_STREAMS,
     RATE,
     ROW,
-    SIZE,
     SOURCE,
     TOTAL_ROW,
     Tables,
@@ -206,31 +203,3 @@ def advance_diffusion(
     return advance_batches(
         channel_numbers, diffusion_step, few, chain, work, data, ids, counters, dt, start, stop
     )
-
-
-@kernel
-def draw_counts(
-    chain: Tables,
-    work: Work,
-    data: np.ndarray,
-    ids: np.ndarray,
-    counters: np.ndarray,
-    laws: np.ndarray,
-    lanes: int,
-) -> None:
-    """Draw the counts of the sites in `work.sites` from `laws[part, state, lane]`."""
-    load(chain, work, data, ids, lanes)
-    counts = work.states[0]
-    for j in range(len(chain.count_rows) * lanes):
-        counts[j] = data[chain.number_row, work.sites[j]] if j < lanes else 0.0
-    stream = chain.first_stream + uint64(INITIAL_STREAMS)
-    stage = 0
-    for part in range(len(chain.parts)):
-        size = chain.parts[part, SIZE]
-        for source in range(size):
-            for target in range(size):
-                for i in range(lanes):
-                    work.matrix[source, target, i] = laws[part, target, i]
-        spread(chain, work, counters, stream, part, stage, lanes)
-        stage += size - 1
-    save(chain, work, data, lanes)

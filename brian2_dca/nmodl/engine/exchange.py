@@ -104,3 +104,20 @@ def summation(shares: list[Share]) -> list[Call]:
         index = share.index[order]
         calls += [Call(accumulate, (array, index, row, order, sign)) for row, sign in share.rows]
     return calls
+
+
+@kernel
+def clear_left(array: np.ndarray, left: np.ndarray, covered: np.ndarray, clear: bool) -> int:
+    """Note what sums have `left` in an array, where that is not known yet (NaN).
+
+    With `clear`, zero it where no sum is made any more, unless it has been set since.
+    """
+    for k in range(len(left)):
+        unknown = left[k] != left[k]
+        if unknown:
+            left[k] = array[k]
+        if clear and covered[k]:
+            left[k] = np.nan
+        elif clear and (unknown or array[k] == left[k]):
+            array[k] = 0.0
+    return 0

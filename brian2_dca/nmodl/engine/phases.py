@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.jit import kernel, splice
-from brian2_dca.jit.calls import Call, Playlist, SideBySide
+from brian2_dca.jit.calls import FULL, Call, Remedy, SideBySide, growing, play_once
 from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.jit.intrinsics import float_bits
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
 from brian2_dca.nmodl.engine.exchange import Link, gather, gather_events, scatter, scatter_events
-from brian2_dca.nmodl.engine.sites import DRAWN, Sites
+from brian2_dca.nmodl.engine.sites import DRAWN, UNSET, Sites
 from brian2_dca.rng.located import STEP, correlate, fill_normals
 
 _fill_normals = splice(fill_normals.py_func)
@@ -60,10 +61,37 @@ def end_step(counters: np.ndarray) -> int:
 
 
 @kernel
+def keep(data: np.ndarray, before: np.ndarray, settable: np.ndarray, after: bool) -> int:
+    """Before INITIAL, copy the data. After it, put back the values that had been set."""
+    for row in range(len(data)):
+        for i in range(data.shape[1]):
+            if not after:
+                before[row, i] = data[row, i]
+                data[row, i] += 0.0
+            elif settable[row] and float_bits(before[row, i]) != UNSET:
+                data[row, i] = before[row, i]
+    return 0
+
+
+@kernel
+def list_new(
+    connections: np.ndarray, started: np.ndarray, events: np.ndarray, used: np.ndarray
+) -> int:
+    """List the connections that have been made since the last call."""
+    count = max(len(connections) - started[0], 0)
+    if count > len(events):
+        return FULL
+    for k in range(count):
+        events[k] = started[0] + k
+    used[0], started[0] = count, len(connections)
+    return 0
+
+
+@kernel
 def list_events(
     spikes: np.ndarray, starts: np.ndarray, stops: np.ndarray, events: np.ndarray, used: np.ndarray
 ) -> int:
-    """List `starts[k]` to `stops[k]` for each neuron k that spikes, or return the room it takes."""
+    """List `starts[k]` to `stops[k]` for each neuron k that spikes."""
     count = 0
     for spike in range(spikes[-1]):
         for event in range(starts[spikes[spike]], stops[spikes[spike]]):
@@ -71,7 +99,7 @@ def list_events(
                 events[count] = event
             count += 1
     used[0] = count
-    return count if count > len(events) else 0
+    return FULL if count > len(events) else 0
 
 
 def _exchange(sites: Sites, phase: str, all_links: bool) -> tuple[list[Any], list[Any]]:
@@ -86,13 +114,12 @@ def _exchange(sites: Sites, phase: str, all_links: bool) -> tuple[list[Any], lis
 
 
 def _kernel_call(sites: Sites, phase: str, start: int, stop: int, shared: tuple[str, ...]) -> Call:
-    def recover(status: int) -> Call:
-        if status != NOT_SHARED:
-            sites.report_fault()
-        return _kernel_call(sites, phase, start, stop, ())  # one site's parameter has been changed
+    def general() -> Remedy:
+        return Remedy(instead=_kernel_call(sites, phase, start, stop, ()))
 
     arguments = *sites.kernel_arguments(), sites.normals, start, stop
-    return Call(sites.kernel(phase, shared), arguments, recover)
+    remedies = {NOT_SHARED: general} if shared else {}
+    return Call(sites.kernel(phase, shared), arguments, sites.report_fault, remedies)
 
 
 def _phase(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
@@ -156,6 +183,15 @@ def event_calls(
     ]
 
 
+def connection_calls(
+    sites: Sites, where: np.ndarray, started: np.ndarray, arguments: Sequence[np.ndarray]
+) -> list[Call]:
+    """Run NET_RECEIVE's INITIAL for the connections from `started[0]` on, and move that on."""
+    new = Buffer(np.zeros(0, dtype=np.int32))
+    find = Call(list_new, (where, started, new, new.used), remedies=growing(new))
+    return [find, *event_calls(sites, "connect", where, new, arguments)]
+
+
 def spike_calls(sites: Sites, spikes: np.ndarray, cells: np.ndarray | None) -> list[Call]:
     """Run POST_EVENT at the sites whose entry in `cells` spikes, or else at all of them."""
     neurons = np.arange(len(spikes) - 1)
@@ -165,15 +201,22 @@ def spike_calls(sites: Sites, spikes: np.ndarray, cells: np.ndarray | None) -> l
         order = np.argsort(cells, kind="stable")
         starts, stops = (np.searchsorted(cells[order], neurons, side) for side in ("left", "right"))  # type: ignore[call-overload]
     events = Buffer(np.zeros(sites.n, dtype=np.int32))
-
-    def find(room: int = 0) -> Call:
-        events.reserve(room)
-        return Call(list_events, (spikes, starts, stops, events, events.used), find)
-
-    return [find(), *event_calls(sites, "post", order.astype(np.int32), events)]
+    find = Call(list_events, (spikes, starts, stops, events, events.used), None, growing(events))
+    return [find, *event_calls(sites, "post", order.astype(np.int32), events)]
 
 
-def initialize(sites: Sites) -> None:
-    """Run INITIAL now. If it fails, the sites stay as they were."""
-    with sites.initializing():
-        Playlist(_phase(sites, "initial", 0, sites.n)).play()
+def initialize(sites: Sites, perform: Callable[[list[Call]], None] = play_once) -> None:
+    """Run INITIAL. If it fails, the sites stay as they were."""
+    before, settable = np.zeros_like(sites.data), np.zeros(len(sites.data), dtype=bool)
+    settable[sites.settable] = not sites.initialized
+    calls = [
+        *_phase(sites, "initial", 0, sites.n),
+        Call(keep, (sites.data, before, settable, True)),
+    ]
+    perform([Call(keep, (sites.data, before, settable, False))])
+    try:
+        perform(calls + (sites.extension.drawing(sites, True) if sites.extension else []))
+    except BaseException:
+        sites.data[:] = before
+        raise
+    sites.initialized = True

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
 from brian2_dca.jit.arrays import aligned_zeros
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Assign, Call
+from brian2_dca.jit.frames import Now
 from brian2_dca.jit.source import load_source
 from brian2_dca.nmodl.analysis import builtins
 from brian2_dca.nmodl.analysis.model import Mechanism
@@ -24,7 +24,7 @@ from brian2_dca.rng.located import SEED, STEP
 DRAWN = 3
 _NO_BLOCK = 2**64 - 1
 # What nobody has set yet holds -0.0, which computes like 0 and differs from a 0 that somebody set.
-_UNSET = np.float64(-0.0).view(np.uint64)
+UNSET = np.float64(-0.0).view(np.uint64)
 # With fewer sites, a kernel that takes parameters as shared saves too little to be worth compiling.
 SHARING_SITES = 128
 
@@ -32,7 +32,7 @@ SHARING_SITES = 128
 class Extension(Protocol):
     """What runs after the generated kernels, on the same sites."""
 
-    def initialize(self, sites: Sites) -> None: ...
+    def drawing(self, sites: Sites, everywhere: bool) -> list[Call]: ...
 
     def calls(self, sites: Sites, start: int, stop: int) -> list[Call]: ...
 
@@ -83,13 +83,14 @@ class Sites:
         if correlation is not None:
             order = np.argsort(self.program.noise_streams)
             self.factor = _cholesky(correlation[np.ix_(order, order)])
-        self._settable = []
+        #: The rows in which a value that is set before INITIAL takes precedence.
+        self.settable = []
         for variable in self.program.variables.values():
             if variable.role in ("state", "assigned") and variable.name not in mechanism._ions:
-                self._settable += [self.row(name) for name in variable.elements]
+                self.settable += [self.row(name) for name in variable.elements]
             elif variable.default:
                 self.values(variable.name)[...] = variable.default * variable.scale
-        self.data[self._settable] = -0.0
+        self.data[self.settable] = -0.0
 
     @property
     def step(self) -> int:
@@ -100,8 +101,8 @@ class Sites:
     def step(self, step: int) -> None:
         self.counters[STEP], self.counters[DRAWN] = step, _NO_BLOCK
 
-    def reseed(self, seed: int) -> None:
-        self.counters[SEED], self.counters[DRAWN] = seed, _NO_BLOCK
+    def reseeding(self, seed: int | Now) -> list[Assign]:
+        return [Assign(self.counters[SEED:][:1], seed), Assign(self.counters[DRAWN:], _NO_BLOCK)]
 
     @property
     def is_random(self) -> bool:
@@ -144,25 +145,6 @@ class Sites:
     def kernel_arguments(self) -> tuple[np.ndarray, ...]:
         """What every generated kernel takes first. The last is work space for one thread."""
         return self.data, self.ids, self.counters, self.times, np.zeros(self._kernels.work_size)
-
-    @contextlib.contextmanager
-    def initializing(self) -> Iterator[None]:
-        """Surround INITIAL. The first time, values that were set by hand take precedence."""
-        kept, before = [], self.data.copy()
-        for row in () if self.initialized else self._settable:
-            where = np.flatnonzero(self.data[row, : self.n].view(np.uint64) != _UNSET)
-            kept.append((row, where, self.data[row, where]))
-        try:
-            self.data += 0.0
-            yield
-            for row, where, values in kept:
-                self.data[row, where] = values
-            if self.extension:
-                self.extension.initialize(self)
-        except BaseException:
-            self.data[:] = before
-            raise
-        self.initialized = True
 
     def report_fault(self, status: int = 1) -> NoReturn:
         """Raise the error that stopped a generated kernel."""

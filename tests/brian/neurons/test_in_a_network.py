@@ -285,13 +285,3 @@ def test_other_bad_arguments():
             dca.ThreeRateGroup(**{"N": 3, "threshold": 2} | TIMES | options)
     with pytest.raises(TypeError, match="use SpikeMonitor"):
         dca.ExactSpikeMonitor(b2.PoissonGroup(3, 1 * Hz))
-
-
-def test_standalone_mode_is_refused():
-    b2.set_device("cpp_standalone", build_on_run=False)
-    try:
-        with pytest.raises(NotImplementedError, match="standalone mode"):
-            dca.ThreeRateGroup(3, 2, **TIMES)
-    finally:
-        b2.device.reinit()
-        b2.set_device("runtime")

@@ -8,8 +8,7 @@ import pytest
 from brian2 import ms, second
 
 import brian2_dca as dca
-from brian2_dca.markov import loop
-from brian2_dca.markov.stepper import Stepper
+from brian2_dca.jit.frames import Buffer
 from brian2_dca.rng.stream import NEXT_BLOCK
 from tests.brian.neurons.support import monitored, retina, train
 
@@ -143,12 +142,11 @@ def test_a_checkpoint_that_does_not_fit_is_refused_and_changes_nothing(reference
 def test_an_interrupt_inside_a_step_loses_nothing(reference, monkeypatch):
     group, exact, network = retina(dt=4 * second)
 
-    def interrupt(stepper, status):
-        assert status == loop.BUSY
+    def interrupt(buffer, size):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Stepper, "_resume", interrupt)
+    monkeypatch.setattr(Buffer, "reserve", interrupt)
     with pytest.raises(KeyboardInterrupt):
         network.run(4 * second)
     network.run(4 * second)

@@ -29,7 +29,6 @@ def test_a_busy_group_with_monitors_makes_as_many_python_calls_as_a_quiet_one(ru
         exact = [dca.ExactSpikeMonitor(group) for _ in range(monitors)]
         for monitor in exact:
             monitor._i.reserve(10**5), monitor._t.reserve(10**5)
-        group._engine.grid.state[-1] = 1  # the warning about repeated spikes has been given
         return python_calls_a_step(run(1, group, *exact))
 
     assert calls(0 * Hz, 0) == calls(1000 * Hz, 3) > 0
