@@ -21,6 +21,7 @@ from benchmarks.harness import Table, best_seconds, seconds, show
 DT = 0.025  # ms
 OU_WORK = {100_000: 1000, 10: 100_000}  # steps for each number of sites
 HH_CELLS, HH_STEPS, HH_DRIVE = 10_000, 1000, 10.0  # the drive is in uA/cm2
+HH_WORK = {1: 1_000_000, 10: 500_000, 100: 100_000, HH_CELLS: HH_STEPS}
 
 OU_EQUATIONS = """
 dI/dt = (mu - I)/tau + sigma*sqrt(2/tau)*xi : amp
@@ -132,10 +133,23 @@ def driven_cells(size: int) -> b2.NeuronGroup:
     return cells
 
 
+def hh_cells(size: int, threads: int = 1) -> list:
+    cells = driven_cells(size)
+    return [cells, dca.MechanismGroup("hh", cells, current="i_hh", threads=threads)]
+
+
 def hh_here(threads: int) -> float:
-    cells = driven_cells(HH_CELLS)
-    channels = dca.MechanismGroup("hh", cells, current="i_hh", threads=threads)
-    return network_seconds(b2.Network(cells, channels), HH_STEPS)
+    return network_seconds(b2.Network(hh_cells(HH_CELLS, threads)), HH_STEPS)
+
+
+def hh_standalone_beside_neuron() -> Table:
+    work = [(hh_cells, cells, steps) for cells, steps in HH_WORK.items()]
+    rows = []
+    for (_, cells, steps), here in zip(work, in_new_process(standalone, work), strict=True):
+        peers = [in_new_process(hh_neuron, tables, cells, steps) for tables in (False, True)]
+        rows.append([cells, *(t / steps * 1e6 for t in (here, *peers)), min(peers) / here])
+    columns = ["cells", "MechanismGroup", "NEURON", "NEURON with tables", "ratio to the better"]
+    return Table("Hodgkin-Huxley cells in standalone mode, µs per step", columns, rows)
 
 
 def python_calls_a_step(network: b2.Network) -> float:
@@ -175,9 +189,14 @@ def one_cell() -> Table:
         "`hh`": cell_with("hh"),
         "`hh` and nine more mechanisms": cell_with("hh", *others.split(), "pas", "expsyn"),
     }
-    steps = 20_000
-    laps = [[network_seconds(x, steps) for x in networks.values()] for _ in range(3)]
-    times = [min(lap) / steps * 1e6 for lap in zip(*laps, strict=True)]
+    steps = 5000
+
+    def lap(network: b2.Network) -> float:
+        network.run(steps * DT * ms, namespace={})
+        return b2.device._last_run_time  # Brian2's loop alone
+
+    laps = [[lap(network) for network in networks.values()] for _ in range(40)]
+    times = [min(column) / steps * 1e6 for column in zip(*laps, strict=True)]
     rows = [
         [name, time, time / times[0], round(python_calls_a_step(network))]
         for (name, network), time in zip(networks.items(), times, strict=True)
@@ -186,11 +205,11 @@ def one_cell() -> Table:
     return Table("One Hodgkin-Huxley cell in runtime mode", columns, rows)
 
 
-def hh_neuron(tables: bool) -> float:
+def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> float:
     os.environ["NEURON_MODULE_OPTIONS"] = "-nogui"
     from neuron import h
 
-    sections = [h.Section() for _ in range(HH_CELLS)]
+    sections = [h.Section() for _ in range(cells)]
     for section in sections:
         section.insert("hh")
         section.el_hh += HH_DRIVE * 1e-3 / section.gl_hh  # the drive, at no cost
@@ -200,7 +219,7 @@ def hh_neuron(tables: bool) -> float:
 
     def run() -> float:
         h.finitialize(-65)
-        return seconds(lambda: context.psolve(HH_STEPS * DT))
+        return seconds(lambda: context.psolve(steps * DT))
 
     return min(run(), run())
 
@@ -247,6 +266,7 @@ def tables() -> Iterator[Table]:
         [[name, t * 1e9 / (HH_CELLS * HH_STEPS), t / first] for name, t in times.items()],
     )
 
+    yield hh_standalone_beside_neuron()
     yield one_cell()
 
     yield Table(

@@ -90,10 +90,22 @@ def against_standalone(matrix) -> Table:
             b2.prefs.logging.warn_for_unused_objects = warn
             ours, spikes, _ = time_run(lambda step=step: three_rate(matrix, step), DURATION, 7)
             label = f"{step / ms:g}" + ("" if warn else ", no collection")
-            rows.append([label, ours, spikes, peer.loop, peer.result, peer.loop / ours, peer.build])
+            rows.append(
+                [label, ours, spikes, peer.loop, peer.result, peer.loop / ours, peer.build, ""]
+            )
         b2.prefs.logging.warn_for_unused_objects = True
-    columns = ["dt (ms)", "our `run()` (s)", "spikes", "Brian2's loop (s)", "spikes", "ratio"]
-    return Table("The full retina", [*columns, "Brian2's build (s)"], rows)
+
+        def build_ours(step=step):
+            group = three_rate(matrix, step)
+            exact = dca.ExactSpikeMonitor(group)
+            return b2.Network(group, exact), lambda: exact.num_spikes
+
+        plain_brian.standalone(build_ours, step)  # fills the kernel cache
+        here = min(plain_brian.standalone(build_ours, DURATION) for _ in range(3))
+        peers = peer.loop, peer.result, peer.loop / here.loop, peer.build
+        rows.append([f"{step / ms:g}, standalone", here.loop, here.result, *peers, here.build])
+    columns = ["dt (ms)", "ours (s)", "spikes", "Brian2's loop (s)", "spikes", "ratio"]
+    return Table("The full retina", [*columns, "Brian2's build (s)", "our build (s)"], rows)
 
 
 @kernel

@@ -5,7 +5,7 @@ import time
 
 import matplotlib.pyplot as plt
 import networkx as nx
-from brian2 import ms, network_operation, run, second, stop
+from brian2 import NetworkOperation, device, ms, run, second, set_device, stop
 
 import brian2_dca as dca
 
@@ -20,10 +20,13 @@ parser.add_argument("--max-time", type=float, default=60, help="or stop at this 
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--output", default="retina_waves.png")
 parser.add_argument("--animation", metavar="FILE.gif", help="also write an animation")
+parser.add_argument("--standalone", action="store_true", help="run as a C++ program")
 parser.add_argument("--quick", action="store_true", help="a 64 × 64 sheet")
 args = parser.parse_args()
 size = 64 if args.quick else args.size
 enough = args.spikes or round(1.5e6 * (size / 512) ** 2)
+if args.standalone:
+    set_device("cpp_standalone", directory=None)
 
 print(f"Wiring {size} × {size} neurons ...", flush=True)
 W = dca.localized_connectivity(
@@ -42,7 +45,6 @@ retina = dca.ThreeRateGroup(
 exact = dca.ExactSpikeMonitor(retina)
 
 
-@network_operation(clock=retina.clock, when="end")
 def stop_when_enough():
     if exact.num_spikes >= enough:
         stop()
@@ -53,17 +55,23 @@ def report(elapsed, completed, start, duration):
 
 
 print(f"{W.nnz:,} synapses. Preparing (the first run compiles the event loop) ...", flush=True)
-run(0 * ms)
-started = time.perf_counter()
-run(args.max_time * second, report=report, report_period=0.25 * second)
-wall = time.perf_counter() - started
+if args.standalone:
+    run(args.max_time * second, report="text")  # no Python runs there, so nothing stops it early
+    wall = device.timers["run_binary"]
+else:
+    watch = NetworkOperation(stop_when_enough, clock=retina.clock, when="end")
+    run(0 * ms)
+    started = time.perf_counter()
+    run(args.max_time * second, report=report, report_period=0.25 * second)
+    wall = time.perf_counter() - started
 print(f"{exact.num_spikes:,} spikes and {retina.num_events:,} events in {wall:.2f} s of wall time")
 
-fade = 1.5 * args.tau_r * ms
-axes = dca.plotting.wave_map(exact.i, exact.t, (size, size), at=retina.t[:], fade=fade)
-axes.set_title(f"{size} × {size} neurons at t = {retina.t_[:]:.1f} s")
+shown = exact.i[:enough], exact.t[:enough], (size, size)
+fade = 20 * args.tau_f * ms  # a front is a few tau_f deep
+axes = dca.plotting.wave_map(*shown, fade=fade)
+axes.set_title(f"{size} × {size} neurons at t = {exact.t_[:enough].max():.1f} s")
 plt.savefig(args.output, dpi=130, bbox_inches="tight")
 print(f"Wrote {args.output}")
 if args.animation:
-    dca.plotting.wave_animation(exact.i, exact.t, (size, size), args.animation, fade=fade)
+    dca.plotting.wave_animation(*shown, args.animation, fade=fade)
     print(f"Wrote {args.animation}")

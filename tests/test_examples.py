@@ -18,3 +18,11 @@ def test_example(example, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
     assert all(image.imread(tmp_path / name).std() > 0.02 for name in command[4::2])
+
+
+def test_the_retina_is_the_same_in_standalone_mode(tmp_path):
+    (example,) = (path for path in EXAMPLES if path.stem == "retina_waves")
+    for name, options in [("a.png", []), ("b.png", ["--standalone"])]:
+        command = [sys.executable, example, "--quick", "--output", name, *options]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert (image.imread(tmp_path / "a.png") == image.imread(tmp_path / "b.png")).all()

@@ -149,12 +149,21 @@ def _enter(typing_context: Any, code: Any, frame: Any) -> Any:
     return types.int64(types.int64, types.int64), generate
 
 
+@intrinsic
+def _pointer(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], ir.IntType(64).as_pointer())
+
+    return types.CPointer(types.int64)(types.int64), generate
+
+
 @kernel
-def _play(table: np.ndarray, first: int) -> int:
+def _play(address: int, calls: int, first: int) -> int:
     """Make the calls from `first` on. Return 0, or 1 + the place of one that reports a status."""
-    for k in range(first, len(table)):
-        table[k, STATUS] = _enter(table[k, CODE], table[k, FRAME])
-        if table[k, STATUS]:
+    for k in range(first, calls):
+        row = _pointer(address + 3 * 8 * k)  # the table as an array would take longer to pass
+        row[STATUS] = _enter(row[CODE], row[FRAME])
+        if row[STATUS]:
             return k + 1
     return 0
 
@@ -170,8 +179,9 @@ class Playlist:
         self._held: dict[int, tuple[Call, np.ndarray]] = {}
         for k, call in enumerate(calls):
             self._put(k, call)
-        self._from = functools.partial(bind(_play, self._table, 0), self._table)
+        self._from = functools.partial(bind(_play, 0, 0, 0), address_of(self._table), len(calls))
         #: Plays without the GIL. If it returns anything but 0, pass that to `finish`.
+        #: It does not keep this object alive.
         self.start = functools.partial(self._from, 0)
 
     def _put(self, k: int, call: Call) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from brian2 import Clock
 
 
@@ -40,18 +41,23 @@ def _locals_of(method: str) -> Mapping[str, Any] | None:
     return None if frame is None else frame.f_locals
 
 
+def _time_of(network: Any) -> float:
+    """After `stop()` this is no number, but a view of a clock's variable."""
+    return np.asarray(network.t_).item()
+
+
 def run_being_prepared() -> Run:
     preparing, running = _locals_of("before_run"), _locals_of("run")
     if preparing is None:
         return Run([], 0.0, math.inf)
     end = math.inf if running is None else float(running["t_end"])
-    return Run(preparing["all_objects"], float(preparing["self"].t_), end)
+    return Run(preparing["all_objects"], _time_of(preparing["self"]), end)
 
 
 def time_after_run() -> float:
     """Return where the run that is being finished has stopped."""
     finishing = _locals_of("after_run")
-    return math.inf if finishing is None else float(finishing["self"].t_)
+    return math.inf if finishing is None else _time_of(finishing["self"])
 
 
 def is_running() -> bool:

@@ -24,6 +24,10 @@ class Player:
         self.load(calls)
 
     def load(self, calls: Calls) -> None:
+        if all(isinstance(call, Call) for call in calls):
+            playlist = Playlist(calls)  # type: ignore[arg-type]
+            self._start, self._finish = playlist.start, playlist.finish
+            return
         stages: list[Callable[[], None]] = []
         for kind, items in itertools.groupby(calls, type):
             if kind is Call:
@@ -33,11 +37,18 @@ class Player:
                 lanes = [Playlist(lane) for lane in item.lanes]  # type: ignore[union-attr]
                 self._workers.hire(len(lanes))
                 stages.append(partial(self._workers.play, lanes))
-        self._stages = stages
+        self._start = partial(_play_stages, stages)
 
     def play(self) -> None:
-        for stage in self._stages:
-            stage()
+        # This is all the Python in a step, and for one cell it costs more than the kernels.
+        if stopped := self._start():
+            self._finish(stopped)
+
+
+def _play_stages(stages: list[Callable[[], None]]) -> int:
+    for stage in stages:
+        stage()
+    return 0
 
 
 def due_synapses() -> Buffer:

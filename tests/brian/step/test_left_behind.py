@@ -19,7 +19,7 @@ def test_an_inactive_group_emits_no_spikes(run, when):
     group, target = poisson_group(1000, 10 * Hz), b2.NeuronGroup(1, "n : 1", dt=1 * ms)
     synapses = b2.Synapses(group, target, on_pre="n += 1", dt=1 * ms)
     synapses.connect()
-    spikes, network = b2.SpikeMonitor(group), b2.Network()
+    network = b2.Network()
 
     def at_the_end(t):
         if t == 0 * ms and when == "in a run":
@@ -28,14 +28,15 @@ def test_an_inactive_group_emits_no_spikes(run, when):
             network.store()
 
     last = b2.NetworkOperation(at_the_end, dt=1 * ms, when="end")
-    network.add(group, target, synapses, spikes, last)
+    network.add(group, target, synapses, last)
     run(1, network)
-    assert len(group.spikes) == spikes.num_spikes == target.n[0] > 0
+    assert len(group.spikes) == target.n[0] > 0
     group.active = last.active = False
     if when == "and restored":
         network.restore()
+    network.add(spikes := b2.SpikeMonitor(group))
     run(10, network)
-    assert spikes.num_spikes == target.n[0] == group.num_events
+    assert spikes.num_spikes == 0 and target.n[0] == group.num_events
 
 
 def test_deactivating_during_a_run_loses_no_spikes(run):

@@ -66,6 +66,22 @@ def test_spikes_of_a_step_that_was_cut_reach_a_monitor_that_comes_later(run):
     assert grid.num_spikes == group.num_events - before > 50
 
 
+def test_a_run_that_is_stopped_can_go_on(run):
+    def spikes(stop_at):
+        group = poisson_group(100, 100 * Hz)
+        exact, leak = dca.ExactSpikeMonitor(group), dca.MechanismGroup("pas", 1, clock=group.clock)
+
+        def stop(t):
+            if abs(t - stop_at * ms) < 0.1 * ms:
+                b2.stop()
+
+        network = run(20, group, exact, leak, b2.NetworkOperation(stop, clock=group.clock))
+        run(30 - float(network.t / ms), network)
+        return train(exact)
+
+    assert spikes(7) == spikes(99) != []
+
+
 def test_a_shorter_step_does_not_run_the_same_time_twice(run):
     group = poisson_group(10_000, 100 * Hz, dt=12 * ms)
     exact = dca.ExactSpikeMonitor(group)
