@@ -8,6 +8,7 @@ every package file that it imports, with its argument types, the versions and th
 import contextlib
 import functools
 import hashlib
+import inspect
 import linecache
 import math
 import pickle
@@ -69,6 +70,13 @@ def identity_of(function: Callable[..., Any]) -> str | None:
     return f"{place} {_fingerprint(code.co_filename)}"
 
 
+def source_of(function: Callable[..., Any]) -> str:
+    """Return a function's text as it went into its identity, even if the file has changed since."""
+    code = function.__code__
+    lines = _read(code.co_filename)[0].splitlines(keepends=True)
+    return "".join(inspect.getblock(lines[code.co_firstlineno - 1 :]))
+
+
 def _note_compiling(announce: bool) -> None:
     global _last_compiled
     if announce and time.monotonic() - _last_compiled > NOTICE_PAUSE and sys.stderr:
@@ -88,16 +96,17 @@ def toolchain() -> str:
 
 
 class _Cache(caching.NullCache):
-    def __init__(self, identity: str) -> None:
-        self.identity = identity
+    def __init__(self, identity: str, allocates: bool) -> None:
+        self.identity, self.allocates = identity, allocates
 
     def _key(self, signature: Any) -> str:
         return f"{self.identity} {signature} {toolchain()}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole compiler, which slows the start and each later garbage
-        # collection. Machine code needs only the runtime.
-        rtsys.initialize(context)
+        # collection. Machine code needs at most the memory allocator.
+        if self.allocates:
+            rtsys.initialize(context)
         if content := store.read(self._key(signature)):
             try:
                 arguments, parts = pickle.loads(content)
@@ -118,4 +127,4 @@ class _Cache(caching.NullCache):
 def attach_cache(dispatcher: Any, identity: str | None) -> None:
     """Make a Numba dispatcher keep its machine code under this identity, if it has one."""
     if identity is not None:
-        dispatcher._cache = _Cache(identity)
+        dispatcher._cache = _Cache(identity, dispatcher.targetoptions["_nrt"])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 import functools
 import gc
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,8 +20,8 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
 from brian2_dca.jit.arrays import address_of
-from brian2_dca.jit.cache import attach_cache, identity_of
-from brian2_dca.jit.decorators import bind, kernel, splice
+from brian2_dca.jit.cache import attach_cache, identity_of, source_of
+from brian2_dca.jit.decorators import bind, kernel
 from brian2_dca.jit.frames import Buffer, Layout, Record, pack, type_of, word_here
 
 #: The columns of a playlist's table.
@@ -106,6 +108,22 @@ def _no_collections() -> Iterator[None]:
                 gc.enable()
 
 
+def _reading_a_frame(function: Any, fields: Sequence[str]) -> Any:
+    """Return a function with the same body, which first takes its arguments out of a frame.
+
+    A wrapper that called the function would make Numba compile the body twice.
+    """
+    first = function.__code__.co_firstlineno
+    (old,) = ast.increment_lineno(ast.parse(source_of(function)), first - 1).body
+    names = zip(inspect.signature(function).parameters, fields, strict=True)
+    reads = "; ".join(f"{name} = _frame.{field}" for name, field in names)
+    module: Any = ast.parse(f"def {function.__name__}_entry(_frame): {reads}")
+    ast.increment_lineno(module, first - 1).body[0].body += old.body  # type: ignore[attr-defined]
+    made: dict[str, Any] = {}
+    exec(compile(module, function.__code__.co_filename, "exec"), function.__globals__, made)
+    return made.popitem()[1]
+
+
 def entry_identity(function: Any) -> str | None:
     identity = identity_of(function.py_func)
     return identity and f"{identity} {_IDENTITY}"
@@ -114,11 +132,8 @@ def entry_identity(function: Any) -> str | None:
 @functools.cache
 def entry_of(function: Any, layout: Layout) -> Any:
     """Compile a kernel as a function of a frame, and return Numba's result."""
-    inner, options = function.py_func, {**function.targetoptions, "no_cpython_wrapper": True}
-    names = {"__name__": inner.__module__, "body": splice(inner)}
-    fields = ", ".join(f"frame.{name}" for name in layout.names)
-    exec(f"def {inner.__name__}_entry(frame):\n    return body({fields})", names)
-    entry = numba.jit(**options)(names[f"{inner.__name__}_entry"])
+    options = {**function.targetoptions, "no_cpython_wrapper": True}
+    entry = numba.jit(**options)(_reading_a_frame(function.py_func, layout.names))
     attach_cache(entry, entry_identity(function))
     with _no_collections():
         entry.compile(types.int64(type_of(layout)))

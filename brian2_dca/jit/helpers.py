@@ -12,6 +12,12 @@ from numba.core import codegen, compiler
 
 
 class _LinkOnly(codegen.JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would also set up a pass manager for each mere declaration.
+        module.data_layout = self._codegen._data_layout
+        defined = [function for function in module.functions if not function.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
+
     def _finalize_final_module(self) -> None:
         self._finalized = True
 

@@ -106,8 +106,7 @@ inline void append(int64_t k, int64_t call) { program().lists[k].calls.push_back
 // Writes the call that failed and its status, then all state, for Python to read.
 inline void save(int64_t call, int64_t status) {
     std::ofstream file(program().file.c_str(), std::ios::binary);
-    const int64_t head[] = {call, status, (int64_t)program().blocks.size(),
-                            (int64_t)program().buffers.size()};
+    const int64_t head[] = {call, status, (int64_t)program().blocks.size()};
     file.write((const char*)head, sizeof head);
     for (const Block& block : program().blocks) {
         const int64_t bytes = block.saved ? block.bytes : 0;

@@ -80,8 +80,8 @@ class Program:
             k = len(self._blocks)
             self._blocks[id(root)] = k, root
             self._at_start(f"dca::block({k}, {root.nbytes}, {int(root.flags.writeable)});")
-            if root.reshape(-1).view(np.uint8).any():
-                name = self.device.static_array(f"dca_block_{k}", _as_words(root.tobytes()))
+            if (content := root.ravel("K").view(np.uint8)).any():
+                name = self.device.static_array(f"dca_block_{k}", _as_words(content.tobytes()))
                 self._at_start(f"dca::fill({k}, brian::{name});")
         return self._blocks[id(root)][0], address_of(array) - address_of(root)
 
@@ -245,10 +245,10 @@ class Program:
     def read_results(self) -> None:
         """Fill the mirrors after the program has run, and raise the error that stopped it."""
         path = Path(self.device.results_dir) / RESULTS
-        if self._read == (stamp := (path, path.stat().st_mtime_ns)):
+        if self._read == (stamp := (path, self.device.timers["run_binary"])):
             return
         with open(path, "rb") as file:
-            failed, status, blocks, _ = np.fromfile(file, np.int64, 4).tolist()
+            failed, status, blocks = np.fromfile(file, np.int64, 3).tolist()
 
             def next_part(dtype: Any) -> np.ndarray:
                 size = np.fromfile(file, np.int64, 1).item()
@@ -256,7 +256,7 @@ class Program:
 
             for _, root in list(self._blocks.values())[:blocks]:
                 if len(values := next_part(root.dtype)):
-                    root[...] = values.reshape(root.shape)
+                    root.ravel("K")[:] = values
             for buffer in self._buffers:
                 values = next_part(buffer.array.dtype)
                 buffer.replace(values, len(values))
