@@ -1,7 +1,5 @@
 """Trials that use Brian2's global state."""
 
-import gc
-
 import brian2
 import numpy as np
 import pytest
@@ -17,6 +15,8 @@ from brian2 import (
     prefs,
     run,
 )
+from brian2.core.names import Nameable
+from brian2.core.tracking import InstanceFollower, InstanceTrackerSet
 
 from brian2_dca import ensemble
 
@@ -38,9 +38,10 @@ def test_the_callers_objects_do_not_affect_trials():
     assert len(crowd.objects) == 9
 
 
-def test_a_trial_can_be_repeated_by_hand():
+def test_a_trial_can_be_repeated_by_hand(monkeypatch):
     results = ensemble(noisy, 1, seed=1)
-    gc.collect()  # frees the automatic names of earlier tests
+    # As in a new script, no object of an earlier test may hold an automatic name.
+    monkeypatch.setitem(InstanceFollower.instance_sets, Nameable, InstanceTrackerSet())
     brian2.seed(results.seeds[0])
     assert [noisy(results.seeds[0])] == results
 
