@@ -159,7 +159,8 @@ def cost_of_generality(matrix) -> Table:
 
     def generated():
         group = three_rate(matrix, DURATION)
-        group._engine.reserve_spikes(len(log[0]))
+        for buffer in (group._engine.work.spike_i, group._engine.work.spike_t):
+            buffer.reserve(len(log[0]))
         network = b2.Network(group)
         network.run(0 * ms, namespace={})
         network.run(DURATION, namespace={}, profile=True)

@@ -71,3 +71,18 @@ def rarely_called(typing_context: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(), generate
+
+
+@intrinsic
+def opaque(typing_context: Any, index: Any) -> Any:
+    """Return an index as it is, but hide from the compiler what it is.
+
+    A loop that counts through this is not unrolled. Where the number of rounds is small and
+    random, unrolling adds a second branch that cannot be predicted.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(arguments[0].type, [arguments[0].type])
+        return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
+
+    return index(index), generate

@@ -16,9 +16,15 @@ from brian2_dca.lattice.files import Path, read_arrays, write_arrays
 from brian2_dca.progress import progress_bar
 from brian2_dca.rng.stream import BATCH, HEADER, new_stream
 from brian2_dca.sampling.algorithm import Arrays, Sampler, require, stored
-from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import TooManyRatesError, total_rate
-from brian2_dca.sampling.methods import METHODS, flatten_sampler, rebuild_sampler, same_rates
+from brian2_dca.sampling.methods import (
+    CLASS_LIMIT,
+    DISCRETE_METHODS,
+    METHODS,
+    flatten_sampler,
+    rebuild_sampler,
+    same_rates,
+)
 
 #: The version of saved files and pickles.
 FORMAT = 1
@@ -285,7 +291,8 @@ class Lattice(ABC):
         settings = {k: v if v.ndim else v.item() for k, v in _group(saved, "settings").items()}
         try:
             if counters[loop.STUCK]:
-                require(settings["method"] == "dca", "only one method can run out of classes")
+                method = settings["method"]
+                require(method in DISCRETE_METHODS, "this method cannot run out of classes")
                 settings["method"] = "tree"  # a stand-in, which never runs
             self._start(settings, _group(saved, "sites"), int(stored(saved, "seed", np.uint64)))
         except KeyError as error:
@@ -294,7 +301,7 @@ class Lattice(ABC):
             require(False, str(error))
         settings, model, sampler, run = self._state
         if counters[loop.STUCK]:
-            settings["method"] = "dca"
+            settings["method"] = method
         else:
             require(not (self.frozen and pending < math.inf), "an impossible event is pending")
             if self._sampler_changes():
@@ -325,9 +332,7 @@ def too_many_rates(cause: str, resumable: bool = False) -> TooManyRatesError:
     advice = 'use method="composition_rejection"'
     if resumable:
         advice = 'nothing is lost: set .method = "composition_rejection" and run on'
-    return TooManyRatesError(
-        f'method "dca" holds at most {MAX_CLASSES} distinct rates, but {cause}; {advice}'
-    )
+    return TooManyRatesError(f"{CLASS_LIMIT}, but {cause}; {advice}")
 
 
 def check_total_rate(largest: float, cause: str) -> None:

@@ -19,7 +19,7 @@ from brian2_dca.lattice.topology import build_topology, describe
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.algorithm import Sampler
 from brian2_dca.sampling.dca import MAX_CLASSES
-from brian2_dca.sampling.methods import make_alias_table
+from brian2_dca.sampling.methods import DISCRETE_METHODS, make_alias_table
 
 
 def most_distinct_rates(in_degrees: np.ndarray) -> int:
@@ -94,7 +94,7 @@ class ContactProcess(Lattice):
         infected = check_flags("infected", sites["infected"], checked["shape"]).ravel()
         fastest = max(recovery, infection * int(degrees.max()))
         check_total_rate(fastest * len(kinds), f"infection {infection} and recovery {recovery}")
-        if method == "dca" and (needed := most_distinct_rates(degrees)) > MAX_CLASSES:
+        if method in DISCRETE_METHODS and (needed := most_distinct_rates(degrees)) > MAX_CLASSES:
             raise too_many_rates(f"the degrees of this graph allow {needed}")
         cells, count = np.zeros(len(kinds), dtype=np.uint32), np.zeros(1, dtype=np.int64)
         population = Population(cells, kinds, starts, offsets, infection, recovery, count)

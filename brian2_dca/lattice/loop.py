@@ -18,7 +18,7 @@ from brian2_dca.sampling.clock import next_event_time
 #: The clock holds the present and the pending event's time, each as the sum of two floats.
 #: The pending time is NaN until it is drawn.
 NOW, NOW_LOW, PENDING, PENDING_LOW = range(4)
-#: STUCK is 1 once "dca" has had no class for a rate. The sites are then right, but not the sampler.
+#: STUCK is 1 once the sampler has had no class for a rate. The sites are then right, but it is not.
 EVENTS, ATTEMPTS, STUCK = range(3)
 #: What a step came to.
 REJECTED, FIRED, OUT_OF_CLASSES = range(3)

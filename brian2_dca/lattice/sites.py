@@ -63,7 +63,7 @@ def random_subset(shape: tuple[int, ...], fraction: float, seed: int) -> np.ndar
 
 
 def sampler_of(method: str, items: int, read_rates: Callable[..., None], model: Any) -> Sampler:
-    """Return a sampler of a model's rates, or None if "dca" cannot hold them.
+    """Return a sampler of a model's rates, or None if it has too few classes.
 
     `read_rates(model, first, rates)` gives them a piece at a time, which keeps memory small.
     """

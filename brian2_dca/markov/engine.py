@@ -8,16 +8,8 @@ import numpy as np
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.markov.graph import Graph
-from brian2_dca.markov.inbox import (
-    new_inbox,
-)
-from brian2_dca.markov.loop import (
-    HELD,
-    LAST_EVENT,
-    NEXT_HIGH,
-    REACHED,
-    Work,
-)
+from brian2_dca.markov.inbox import new_inbox
+from brian2_dca.markov.loop import HELD, LAST_EVENT, NEXT_HIGH, REACHED, Work
 from brian2_dca.markov.spike_grid import new_grid
 from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
@@ -43,7 +35,7 @@ class Holder:
 class Engine:
     """Runs a model's neurons. Times are in seconds, and `name` prefixes error messages.
 
-    With `may_switch`, the engine leaves "dca" for logarithmic classes if the rates outgrow it.
+    With `may_switch`, the engine goes from discrete to logarithmic classes if the rates need it.
     """
 
     def __init__(
@@ -104,7 +96,3 @@ class Engine:
         """Calls that were made with the former sampler are led to this one."""
         former, self._holder = self.holder, Holder(method, sampler)
         former.retired[0], former.successor = True, self._holder
-
-    def reserve_spikes(self, count: int) -> None:
-        self.work.spike_i.reserve(count)
-        self.work.spike_t.reserve(count)

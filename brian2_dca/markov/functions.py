@@ -13,6 +13,9 @@ from brian2_dca.sampling.clock import compensated_add
 #: The relative round-off allowed for in a sum that was computed outside the event loop, by type.
 OUTSIDE_ROUND_OFF = {"float64": 2.0**-42, "float32": 2.0**-19}
 
+#: Brian2's random functions, and what stands for each in `rng`.
+RANDOM_FUNCTIONS = {"rand": "uniform", "randn": "normal", "poisson": "poisson"}
+
 
 class Table(NamedTuple):
     """A timed array. Brian2 rounds a time to one of `parts` points in a row before it looks."""

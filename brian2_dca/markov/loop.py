@@ -101,12 +101,14 @@ def run_events(
     emptied, work.status[EMPTIED] = work.status[EMPTIED], 0
     times, stream, held, until = work.times, work.stream, work.span[HELD], work.span[UNTIL]
     changed, work.status[CHANGED] = work.status[CHANGED], 0
-    high, low = max(work.span[REACHED], times[LAST_EVENT]), 0.0  # an error may stop it midway
-    redraw = math.isnan(times[NEXT_HIGH])
-    budget, upcoming = BATCH, unsigned(0)
+    latest = times[LAST_EVENT]
+    high, low = max(work.span[REACHED], latest), 0.0  # an error may stop it midway
+    pending = not math.isnan(times[NEXT_HIGH])
+    spikes, budget, upcoming = work.status[SPIKES], BATCH, unsigned(0)
     synapse = last = 0
+    total = total_rate(sampler)
     while True:
-        valid = True
+        status, moved = DONE, False
         for k in range(changed):
             if inputs_change_rates and synapse < last:
                 prefetch_neuron(model, signed(graph.target[synapse]))
@@ -115,31 +117,30 @@ def run_events(
             neuron = work.changed[k]
             rate = neuron_rate(model, neuron, held)
             if not rate < math.inf:
-                work.status[CULPRIT] = neuron
-                valid = False
+                work.status[CULPRIT], status = neuron, BAD_RATE
                 break
             if rate != rate_of(sampler, signed(neuron)):
-                redraw = True
+                moved = True
                 if not set_rate(sampler, signed(neuron), rate):
-                    times[NEXT_HIGH] = math.nan
-                    return TOO_MANY_RATES if emptied and budget == BATCH else NO_CLASS_LEFT
-        total = total_rate(sampler)
-        if not (valid and total < math.inf):
-            times[NEXT_HIGH] = math.nan
-            return BAD_RATE
-        if redraw:
-            high, low = next_event_time(high, low, exponential(stream), total)
-            times[NEXT_HIGH], times[NEXT_LOW] = high, low
-        else:
+                    status = TOO_MANY_RATES if emptied and budget == BATCH else NO_CLASS_LEFT
+                    break
+        if moved:
+            total = total_rate(sampler)
+        if status != DONE or not total < math.inf:
+            status, high = status or BAD_RATE, math.nan
+            break
+        if pending and not moved:
             high, low = times[NEXT_HIGH], times[NEXT_LOW]
+        else:
+            high, low = next_event_time(high, low, exponential(stream), total)
 
         if not high < until:
             work.span[REACHED] = max(work.span[REACHED], until)
-            return DONE
-        spikes = unsigned(work.status[SPIKES])
+            break
         budget -= 1 + changed
         if spikes == len(work.spike_i) or budget < 0:
-            return BUSY if budget < 0 else LOG_FULL
+            status = BUSY if budget < 0 else LOG_FULL
+            break
 
         neuron = np.uint32(draw(sampler, total, stream))
         if len(graph.first) > FITS_IN_CACHE:
@@ -158,9 +159,11 @@ def run_events(
             prefetch(graph.first, likely)
             upcoming = unsigned(max(likely, 0))
         changed, spiked = fire(model, graph, work, neuron, high, held)
-        times[LAST_EVENT] = high
-        redraw = True
+        latest, pending = high, False
         if spiked:
-            work.spike_i[spikes] = neuron
-            work.spike_t[spikes] = high
-            work.status[SPIKES] += 1
+            work.spike_i[unsigned(spikes)] = neuron
+            work.spike_t[unsigned(spikes)] = high
+            spikes += 1
+    times[LAST_EVENT], times[NEXT_HIGH], times[NEXT_LOW] = latest, high, low
+    work.status[SPIKES] = spikes
+    return status

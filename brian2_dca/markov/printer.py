@@ -26,7 +26,8 @@ from brian2_dca.markov.expressions import (
     states_in,
     walk,
 )
-from brian2_dca.markov.functions import OUTSIDE_ROUND_OFF
+from brian2_dca.markov.functions import OUTSIDE_ROUND_OFF, RANDOM_FUNCTIONS
+from brian2_dca.markov.gates import gate_of
 from brian2_dca.markov.model import Model, Rule, Statement
 
 RULES_AT_ONCE = 8
@@ -40,7 +41,6 @@ FUNCTIONS = {
     **{name: name for name in ("abs", "clip", "exprel", "timestep")},
     "int": "signed",
 }
-RANDOM_FUNCTIONS = {"rand": "uniform", "randn": "normal", "poisson": "poisson"}
 # Logic has no branches, so that the processor can work on many targets at once.
 _OPERATORS = {x: x for x in "+ - * / // % ** < <= > >= == != not".split()} | {"and": "&", "or": "|"}
 
@@ -50,7 +50,7 @@ import math
 import numpy as np
 
 from brian2_dca.jit import inline, kernel, outline
-from brian2_dca.jit.intrinsics import prefetch, rarely_called, signed, unsigned
+from brian2_dca.jit.intrinsics import opaque, prefetch, rarely_called, signed, unsigned
 from brian2_dca.markov.functions import (
     accumulate, add_rates, choose, clip, exact_row, exprel, look_up, rounded_row, timestep,
 )
@@ -189,6 +189,29 @@ class _Printer:
             lines.append(f"changed += {' | '.join(tests) or 1}")
         return lines
 
+    def deliver(self, statements: Sequence[Statement]) -> Lines:
+        """Run statements on each target. Those that pass a gate wait in `work.changed`."""
+
+        def each(index: str, start: str, stop: str, body: Lines) -> Lines:
+            first = f"{index}, stop = unsigned({start}), unsigned({stop})"
+            onward = f"{index} = opaque({index} + unsigned(1))"
+            return [first, f"while {index} < stop:", *_indent([*body, onward])]
+
+        target = "post = graph.target[synapse]"
+        outgoing = "graph.first[own]", "graph.first[own + 1]"
+        weight = f"w = graph.weight[{0 if self.one_weight else 'synapse'}]"
+        body = [target, weight, *self.update("post", statements)]
+        booleans = (name for name, dtype in self.model.variables if dtype == "bool")
+        gate = None if self.model.timers else gate_of(statements, booleans)
+        if gate is None:
+            return each("synapse", *outgoing, body)
+        test = [target, *self.load(states_in(gate)), "work.changed[passed] = synapse"]
+        return [
+            "passed = unsigned(changed)",
+            *each("synapse", *outgoing, [*test, f"passed += unsigned({self.show(gate)})"]),
+            *each("k", "changed", "passed", ["synapse = unsigned(work.changed[k])", *body]),
+        ]
+
     # The bodies of functions, for some of the transitions
 
     def rates(self, rules: Rules) -> Lines:
@@ -209,14 +232,7 @@ class _Printer:
         lines = ["changed = 0"]
         for k, rule in rules:
             body = self.update("own", rule.effect)
-            if rule.targets:
-                body += [
-                    "w = graph.weight[0]",
-                    "for synapse in range(graph.first[own], graph.first[own + 1]):",
-                    "    post = graph.target[synapse]",
-                    *([] if self.one_weight else ["    w = graph.weight[synapse]"]),
-                    *_indent(self.update("post", rule.targets)),
-                ]
+            body += self.deliver(rule.targets) if rule.targets else []
             body = [f"work.events[{k}] += 1", *body, f"return changed, {rule.spike}"]
             lines += [f"if chosen == {k}:", *_indent(body)]
         # Reached only if no rate is positive after all: the sampler's is stale.

@@ -36,7 +36,7 @@ from brian2_dca.markov.printer import load_model
 from brian2_dca.markov.sorting import sort_neurons
 from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import Sampler, TooManyRatesError, clear
-from brian2_dca.sampling.methods import empty_sampler
+from brian2_dca.sampling.methods import DISCRETE_METHODS, empty_sampler
 
 
 @kernel
@@ -140,7 +140,7 @@ class Stepper:
             loop.BAD_RATE: partial(Remedy, first=[culprit]),
             loop.LOG_FULL: partial(Remedy, grow=(work.spike_i, work.spike_t)),
         }
-        if holder.method == "dca":
+        if holder.method in DISCRETE_METHODS:
             # Old and new rates together may have filled the classes, so try the new ones alone.
             again = Call(start_over, (work, holder.sampler, engine.size))
             remedies[loop.NO_CLASS_LEFT] = partial(Remedy, first=[again])
@@ -163,7 +163,8 @@ class Stepper:
     def _too_many_rates(self, status: int) -> None:
         raise TooManyRatesError(
             f"{self.engine.name}: {self._when()} the neurons have more than {MAX_CLASSES} distinct "
-            'rates, too many for method "dca"; use "composition_rejection" or "auto"'
+            f'rates, too many for method "{self.engine.holder.method}"; '
+            'use "composition_rejection" or "auto"'
         )
 
     def _when(self) -> str:

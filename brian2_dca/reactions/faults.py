@@ -9,8 +9,8 @@ from brian2_dca.reactions.propensities import MAX_PROPENSITY, propensity
 from brian2_dca.reactions.runs import Fault
 from brian2_dca.reactions.state import BAD_COUNT, EVENT_LIMIT, TOO_MANY_RATES
 from brian2_dca.reactions.tables import Model, describe
-from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import TooManyRatesError
+from brian2_dca.sampling.methods import CLASS_LIMIT
 
 
 class EventLimitError(RuntimeError):
@@ -32,8 +32,8 @@ def explain(
         )
     if fault.status == TOO_MANY_RATES:
         return TooManyRatesError(
-            f'method "dca" holds at most {MAX_CLASSES} distinct rates, and the network has more '
-            f'{where}; use "auto" or "composition_rejection"'
+            f"{CLASS_LIMIT}, and the network has more {where}; "
+            'use "auto" or "composition_rejection"'
         )
 
     reaction = tables.reactions.view(np.recarray)[fault.reaction]

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy import uint64
 
-from brian2_dca.jit import inline, kernel
+from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import bits_float, float_bits
 from brian2_dca.rng.interleave import interleaved
 from brian2_dca.rng.polynomials import fma, positive_log, sin_cos_turn
@@ -89,7 +89,7 @@ all_radii = interleaved(store_radius, 4)
 all_normals = interleaved(store_normals, 2)
 
 
-@kernel
+@splice
 def fill_normals(
     normals: np.ndarray, ids: np.ndarray, counters: np.ndarray, start: int, stop: int
 ) -> None:

@@ -121,6 +121,7 @@ def draw(sampler: DiscreteClasses, total: float, stream: np.ndarray) -> int:
     return random_member(sampler.lists, k, next_word(stream))
 
 
+@inline
 def clear(sampler: DiscreteClasses) -> None:
     for k in range(signed(sampler.used[0])):
         empty_class(sampler.lists, k)
@@ -139,11 +140,13 @@ def likely_class(sampler: DiscreteClasses, total: float, word: np.uint64) -> int
     return k
 
 
+@inline
 def foresee(sampler: DiscreteClasses, total: float, stream: np.ndarray, ahead: int) -> int:
     k = likely_class(sampler, total, peek(stream, ahead))
     return likely_member(sampler.lists, k, peek(stream, ahead + 1))
 
 
+@inline
 def prefetch_draw(sampler: DiscreteClasses, total: float, stream: np.ndarray, ahead: int) -> None:
     k = likely_class(sampler, total, peek(stream, ahead))
     prefetch(sampler.lists.members, likely_slot(sampler.lists, k, peek(stream, ahead + 1)))

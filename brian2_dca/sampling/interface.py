@@ -19,6 +19,7 @@ from brian2_dca.checks import check_integer, check_real
 from brian2_dca.jit import INLINE_OPTIONS, kernel
 from brian2_dca.sampling import (
     alias,
+    bulk,
     cdf,
     composition_rejection,
     dca,
@@ -42,6 +43,7 @@ ALGORITHMS = {
     "sorted": sorted_linear.ALGORITHM,
     "cdf": cdf.ALGORITHM,
     "rejection": rejection.ALGORITHM,
+    "bulk": bulk.ALGORITHM,
 }
 _BY_TYPE = {algorithm.state: algorithm for algorithm in [*ALGORITHMS.values(), alias.ALGORITHM]}
 
@@ -88,7 +90,7 @@ def rate_of(sampler: Sampler, item: int) -> float:
 
 @_operation
 def set_rate(sampler: Sampler, item: int, rate: float) -> bool:
-    """Set an item's rate. Return False, and change nothing, if "dca" has no class left for it."""
+    """Set an item's rate. Return False, and change nothing, if no class is left for it."""
     _check_changeable(sampler)
     item = check_integer("item", item, 0, sampler.items - 1)
     return _set_rate(sampler, item, check_real(f"the rate of item {item}", rate, 0.0))
@@ -116,8 +118,8 @@ def clear(sampler: Sampler) -> None:
 def foresee(sampler: Sampler, total: float, stream: np.ndarray, ahead: int) -> int:
     """Guess the item of a draw that starts `ahead` words from now, or return -1.
 
-    This is for prefetching, and changes nothing. `total` is as for `draw`. The two samplers that
-    guess, "dca" and "composition_rejection", take exactly two words a draw.
+    This is for prefetching, and changes nothing. `total` is as for `draw`. The samplers that guess,
+    those with classes, take exactly two words a draw.
     """
     raise TypeError("foresee is for compiled code only")
 

@@ -13,6 +13,9 @@ from brian2_dca.sampling.algorithm import MAX_ITEMS, Arrays, Sampler, require, s
 from brian2_dca.sampling.interface import ALGORITHMS, TooManyRatesError, rate_of, set_rate
 
 METHODS = tuple(ALGORITHMS)
+#: The methods that have a class for each distinct rate, and so can run out of classes.
+DISCRETE_METHODS = ("dca", "bulk")
+CLASS_LIMIT = f'method "dca" holds at most {dca.MAX_CLASSES} distinct rates, as does "bulk"'
 
 #: The version of the form that `flatten_sampler` returns.
 SAMPLER_FORMAT = 1
@@ -40,7 +43,7 @@ def _read(sampler: Sampler, items: np.ndarray, rates: np.ndarray) -> None:
 
 
 def write_rates(sampler: Sampler, first: int, rates: np.ndarray) -> bool:
-    """Give checked rates to the idle items from `first` on. Return whether "dca" holds them all."""
+    """Give checked rates to the idle items from `first` on. Return whether all found a class."""
     (places,) = rates.nonzero()
     return _write(sampler, (first + places).astype(np.uint32), rates[places])
 
@@ -92,8 +95,7 @@ def make_sampler(method: str, rates: Any) -> Sampler:
     sampler = empty_sampler(method, len(rates))
     if not write_rates(sampler, 0, rates):
         raise TooManyRatesError(
-            f'method "dca" holds at most {dca.MAX_CLASSES} distinct rates, got '
-            f'{len(np.unique(rates[rates > 0]))}; use "composition_rejection"'
+            f'{CLASS_LIMIT}, got {len(np.unique(rates[rates > 0]))}; use "composition_rejection"'
         )
     return sampler
 

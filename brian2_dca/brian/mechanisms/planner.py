@@ -13,13 +13,15 @@ from brian2_dca.brian.step.objects import Operation, Planner, logger, record_cre
 from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.brian.step.variables import array_of
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Call, Calls, SideBySide
 from brian2_dca.nmodl.engine.exchange import Share, clear_left, summation, zero
-from brian2_dca.nmodl.engine.phases import Calls
 from brian2_dca.rng.located import MECHANISM_ID
 
 #: In these slots a sum has been made, and the host has not yet used it.
 _SUM_IS_FRESH = ("start", "after_start", "before_groups")
+
+#: For each variable that receives a sum, who adds what.
+Terms = dict[Any, list[tuple[Member, Share]]]
 
 
 class HasMember:
@@ -69,28 +71,29 @@ class HostPlanner(Planner):
         self._workers = Workers()
         prepared = run.objects[: run.objects.index(self)]
         self._check_writers_of_channels(prepared)
-        for variable, terms in self._terms().items():
+        sums = self._terms()
+        for variable, terms in sums.items():
             self._check_other_writers(variable, terms, prepared)
-        self._clear_what_was_left()
-        self._plan_operations()
+        self._clear_what_was_left(sums)
+        self._plan_operations(sums)
 
-    def _terms(self) -> dict[Any, list[tuple[Member, Share]]]:
-        terms: dict[Any, list[tuple[Member, Share]]] = {}
+    def _terms(self) -> Terms:
+        terms: Terms = {}
         for member in self._members:
             for variable, share in member.shares().items() if member.active else ():
                 terms.setdefault(variable, []).append((member, share))
         return terms
 
-    def _plan_operations(self) -> None:
+    def _plan_operations(self, all_terms: Terms) -> None:
         # A sum follows the last mechanism that adds to it. Its terms are ordered by mechanism, so
         # that the rounding does not depend on the groups' names.
         sums: dict[Member, list[tuple[Any, Calls]]] = {}
-        for variable, terms in self._terms().items():
+        for variable, terms in all_terms.items():
             last = terms[-1][0]
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
             sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
         for (slot, order), operation in self._operations.items():
-            calls: Calls = []
+            calls: list[Call | SideBySide] = []
             for member in (member for member in self._members if member.order == order):
                 calls += member.calls(slot)
                 operation.reads |= member.reads
@@ -108,7 +111,7 @@ class HostPlanner(Planner):
             back_end().perform([Call(zero, (share.array, share.covered))])
             back_end().forget(variable)
         if member in self._members:
-            self._plan_operations()
+            self._plan_operations(self._terms())
 
     # What other objects write
 
@@ -156,9 +159,8 @@ class HostPlanner(Planner):
         for variable, share in member.shares().items():
             self._left_in(variable)[share.covered] = np.nan
 
-    def _clear_what_was_left(self) -> None:
+    def _clear_what_was_left(self, terms: Terms) -> None:
         """A value that the user has set since then stays."""
-        terms = self._terms()
         for variable in terms:
             self._left_in(variable)
         for variable, left in self._left:

@@ -28,6 +28,7 @@ from brian2_dca.checks import check_choice, check_integer
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
+from brian2_dca.markov.loop import FITS_IN_CACHE
 from brian2_dca.markov.model import Transition
 from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.rng.seeds import resolve_seed
@@ -48,8 +49,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
     connectivity : sparse matrix, array or networkx graph, optional
         The connections within the group, which are copied. Rows are presynaptic.
     method : str, optional
-        The sampler. "auto" takes "dca" while the rates form a small set, and otherwise
-        "composition_rejection".
+        The sampler. "auto" takes "dca", or "bulk" for a large group, while the rates form a small
+        set, and otherwise "composition_rejection".
     seed : int, optional
         By default drawn from NumPy's global stream, when the first run starts.
     dt, clock, when, order : optional
@@ -84,7 +85,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         unit = getattr(connectivity, "dim", DIMENSIONLESS)
         self._weight = Variable("w", unit, dtype=graph.weight.dtype)
         seed = None if seed is None else resolve_seed(seed)
-        first_method = self._likely_method() if method == "auto" else method
+        first_method = self._likely_method(N) if method == "auto" else method
 
         KernelGroup.__init__(
             self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
@@ -125,7 +126,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         elif hasattr(type(self), name) or name in vars(self) or name == "indices":
             raise ValueError(f"a variable cannot be called {name!r}, an attribute of every group")
 
-    def _likely_method(self) -> str:
+    def _likely_method(self, size: int) -> str:
         """Rates form no small set if they follow the time, or a real number that events change."""
         transitions = self._transitions.values()
         written = {
@@ -138,7 +139,9 @@ class MarkovGroup(KernelGroup, SpikeSource):
             if equation.varname in read and equation.var_type == FLOAT:
                 read |= equation.identifiers
         real = {name for name, equation in self.equations.items() if equation.var_type == FLOAT}
-        return "composition_rejection" if read & ({"t"} | (real & written)) else "dca"
+        if read & ({"t"} | (real & written)):
+            return "composition_rejection"
+        return "bulk" if size >= FITS_IN_CACHE else "dca"
 
     def _adapt_to_weights(self, weights: np.ndarray) -> None:
         """Let a preset check the weights and choose its statements by them."""

@@ -21,8 +21,9 @@ from brian2.utils.stringtools import get_identifiers
 from brian2_dca.brian.step.objects import logger
 from brian2_dca.brian.step.variables import argument_count, linked_names
 from brian2_dca.markov import expressions as x
+from brian2_dca.markov.functions import RANDOM_FUNCTIONS
 from brian2_dca.markov.model import Model, Rule, Statement, Transition
-from brian2_dca.markov.printer import FUNCTIONS, RANDOM_FUNCTIONS
+from brian2_dca.markov.printer import FUNCTIONS
 
 _OPERATORS: dict[Any, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},

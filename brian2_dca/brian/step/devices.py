@@ -7,7 +7,7 @@ from brian2.devices.cpp_standalone.device import CPPStandaloneDevice
 from brian2.devices.device import RuntimeDevice
 
 from brian2_dca.brian.step.runtime import Runtime
-from brian2_dca.brian.step.standalone import Program
+from brian2_dca.brian.step.standalone import Header, Program
 
 BackEnd = Runtime | Program
 
@@ -22,7 +22,5 @@ def back_end(what: str = "brian2_dca") -> BackEnd:
             f"{what} runs in runtime mode and, except on Windows, on the device 'cpp_standalone', "
             f"but not on {type(device).__name__}"
         )
-    program = getattr(device, "brian2_dca_program", None)
-    if program is None or program.queue is not device.main_queue:  # the device is new, or reset
-        program = device.brian2_dca_program = Program(device)
-    return program
+    ours = (header.program for header in device.headers if isinstance(header, Header))
+    return next(ours, None) or Program(device)

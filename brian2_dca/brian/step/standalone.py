@@ -40,6 +40,12 @@ def _literal(word: int) -> str:
     return f"(int64_t){word % 2**64}ull" if not -(2**31) < word < 2**31 else str(word)
 
 
+class Header(str):
+    """Our entry among a device's headers. It keeps the program until the device is reset."""
+
+    program: "Program"
+
+
 class Program:
     """What this package adds to one standalone program."""
 
@@ -55,7 +61,8 @@ class Program:
         self._groups: list[Any] = []
         self._read: Any = None
         device.include_dirs.append(str(Path(__file__).parent))
-        device.headers.append('"brian2_dca.h"')
+        device.headers.append(header := Header('"brian2_dca.h"'))
+        header.program = self
         self._at_start(f'dca::program().file = brian::results_dir + "{RESULTS}";')
         self._at_start("dca::program().end = brian_end;")
         device.insert_code("before_end", "dca::save(dca::NONE, 0);")

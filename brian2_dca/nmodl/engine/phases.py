@@ -8,18 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from brian2_dca.jit import kernel, splice
-from brian2_dca.jit.calls import FULL, Call, Remedy, SideBySide, growing, play_once
+from brian2_dca.jit import kernel
+from brian2_dca.jit.calls import FULL, Call, Calls, Remedy, SideBySide, growing, play_once
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.intrinsics import float_bits
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
 from brian2_dca.nmodl.engine.exchange import Link, gather, gather_events, scatter, scatter_events
 from brian2_dca.nmodl.engine.sites import DRAWN, UNSET, Sites
 from brian2_dca.rng.located import STEP, correlate, fill_normals
-
-_fill_normals = splice(fill_normals.py_func)
-
-Calls = list[Call | SideBySide]
 
 
 @kernel
@@ -40,7 +36,7 @@ def draw_block(
     normals: np.ndarray, ids: np.ndarray, counters: np.ndarray, start: int, stop: int
 ) -> int:
     if counters[STEP] >> np.uint64(2) != counters[DRAWN]:
-        _fill_normals(normals, ids, counters, start, stop)
+        fill_normals(normals, ids, counters, start, stop)
     return 0
 
 

@@ -241,9 +241,10 @@ def test_initial_sees_the_run_args_and_a_mechanisms_faults_reach_python(tmp_path
 def test_every_sampler(tmp_path):
     def script():
         groups = [poisson_group(50, np.arange(50) % 5 * 100 * Hz, method=x) for x in METHODS]
+        groups.append(poisson_group(40_000, np.where(np.arange(40_000) % 99, 1, 50) * Hz))
         exact = [dca.ExactSpikeMonitor(group) for group in groups]
         b2.Network(groups, exact).run(50 * ms, namespace={})
-        return lambda: dict(zip(METHODS, map(train, exact), strict=True))
+        return lambda: dict(zip([*METHODS, "auto"], map(train, exact), strict=True))
 
     assert all(len(spikes) > 300 for spikes in on_both_devices(script, tmp_path).values())
 
