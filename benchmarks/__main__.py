@@ -6,7 +6,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-TOPICS = "retina markov mechanisms channels lattice reactions ensembles compilation".split()
+TOPICS = (
+    "retina markov continuous mechanisms channels lattice reactions ensembles compilation".split()
+)
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "performance.md"
 

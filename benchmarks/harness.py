@@ -56,8 +56,14 @@ def cold_and_warm_seconds(prepare: str, work: str) -> tuple[float, float]:
 
 
 def whole_process(script: str) -> tuple[float, float]:
-    """Return a script's wall time and peak memory in MB, on its second run. Linux only."""
-    script += "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    """Return a script's wall time and peak memory in MB, on its second run. Linux only.
+
+    The peak is that of the script, or of the largest program that it has started.
+    """
+    script += """
+import resource
+own = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))"""
     _last_number(script, MPLBACKEND="Agg")
     start = time.perf_counter()
     peak = _last_number(script, MPLBACKEND="Agg") * 1024 / 1e6

@@ -10,7 +10,7 @@ from scipy import sparse
 import brian2_dca as dca
 from benchmarks import plain_brian
 from benchmarks.harness import Table, show
-from benchmarks.retina import time_run
+from benchmarks.retina import in_standalone, time_run
 from examples.wilson_cowan import MODEL, PARAMETERS, TRANSITIONS
 
 SIZE = 100_000
@@ -38,6 +38,7 @@ def compare(matrix, drive, duration):
         return group
 
     ours, _, events = time_run(make_group, duration, repeats=3)
+    here, _ = in_standalone(make_group, duration)
     peers = [
         plain_brian.standalone(
             lambda timers=timers: plain_brian.wilson_cowan(matrix, STEP, PARAMETERS, drive, timers),
@@ -47,8 +48,8 @@ def compare(matrix, drive, duration):
     ]
     active = events / 2 / float(PARAMETERS["alpha"] * duration) / SIZE
     best = min(peers)
-    times = [time / float(duration) for time in (ours, *(peer.loop for peer in peers))]
-    return [f"{active:.1%}", best.result / events, *times, best.loop / ours]
+    times = [time / float(duration) for time in (ours, here, *(peer.loop for peer in peers))]
+    return [f"{active:.1%}", best.result / events, *times, best.loop / ours, best.loop / here]
 
 
 def tables() -> Iterator[Table]:
@@ -60,9 +61,10 @@ def tables() -> Iterator[Table]:
     ]:
         matrix = wiring(targets)
         rows += [[targets, *compare(matrix, drive, time * ms)] for drive, time in cases]
-    columns = ["targets", "active", "Brian2's events / ours", "ours", "Brian2, timers"]
+    columns = ["targets", "active", "Brian2's events / ours", "ours", "ours, standalone"]
+    peers = "Brian2, timers", "Brian2, `rand()`"
     title = "Wilson-Cowan, 100,000 neurons, dt = 0.1 ms: wall time per model time"
-    yield Table(title, [*columns, "Brian2, `rand()`", "ratio to the better"], rows)
+    yield Table(title, [*columns, *peers, "ratio to the better", "in standalone"], rows)
 
 
 if __name__ == "__main__":

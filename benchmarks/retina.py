@@ -76,6 +76,16 @@ def time_run(make_group, duration, repeats=5, others=lambda group: []):
     return min(times), exact.num_spikes, group.num_events
 
 
+def in_standalone(make_group, duration, repeats=2, others=lambda group: []):
+    """Return the best time of the program's loop with an exact monitor, and the spikes."""
+
+    def build():
+        exact = dca.ExactSpikeMonitor(group := make_group())
+        return b2.Network(group, exact, others(group)), lambda: exact.num_spikes
+
+    return min(plain_brian.standalone(build, duration) for _ in range(repeats))[::2]
+
+
 def against_standalone(matrix) -> Table:
     rows = []
     for step, peer_repeats in ((1 * ms, 2), (0.1 * ms, 1)):
@@ -195,8 +205,8 @@ def against_size() -> Iterator[Table]:
         if side in (128, 512, 2048):
             dormant.append([f"{side}²", *active_patch(matrix, side)])
     yield Table("Cost against size", ["neurons", "synapses", "events", "ns per event"], busy)
-    columns = ["neurons", "events", "µs per step", "µs per step, with `Synapses`"]
-    yield Table("A dormant sheet with one active patch, dt = 1 ms", columns, dormant)
+    columns = ["neurons", "events", "alone", "with `Synapses`", "standalone", "with `Synapses`"]
+    yield Table("A dormant sheet with one active patch, µs per step of 1 ms", columns, dormant)
 
 
 def active_patch(matrix, side):
@@ -207,7 +217,7 @@ def active_patch(matrix, side):
     def make_group():
         tau_p = np.where(patch, 0.05, np.inf) * second
         group = three_rate(matrix, 1 * ms, threshold=1000, tau_p=tau_p)
-        group.v[patch] = 900
+        group.v = 900 * patch
         return group
 
     def stimulus(group):
@@ -219,7 +229,8 @@ def active_patch(matrix, side):
     steps = 200_000
     alone, _, events = time_run(make_group, steps * ms, 1)
     driven = time_run(make_group, steps * ms, 1, stimulus)[0]
-    return events, alone / steps * 1e6, driven / steps * 1e6
+    programs = [in_standalone(make_group, steps * ms, 1, x)[0] for x in (lambda _: [], stimulus)]
+    return events, *(time / steps * 1e6 for time in (alone, driven, *programs))
 
 
 def error_of_the_time_step() -> Table:
@@ -262,13 +273,13 @@ def whole_example() -> Table:
     script = """
 import runpy, sys, tempfile
 with tempfile.TemporaryDirectory() as folder:
-    sys.argv = ["", "--output", folder + "/waves.png"]
+    sys.argv = ["", "--output", folder + "/waves.png", *{}]
     runpy.run_path("examples/retina_waves.py")
 """
-    columns = ["wall time (s)", "peak memory (MB)"]
-    return Table(
-        "`examples/retina_waves.py`, with a filled cache", columns, [whole_process(script)]
-    )
+    modes = {"runtime": [], "standalone": ["--standalone"]}
+    rows = [[mode, *whole_process(script.format(flags))] for mode, flags in modes.items()]
+    columns = ["mode", "wall time (s)", "peak memory (MB)"]
+    return Table("`examples/retina_waves.py`, with a filled cache", columns, rows)
 
 
 def tables() -> Iterator[Table]:

@@ -1,68 +1,75 @@
-"""A network of Stein's neurons, with leak, inhibition and real-valued weights.
+"""Stein's integrate-and-fire neuron, with exact spike times, beside its analytic firing rate.
 
-The potential is measured in units of the threshold. It leaks towards 0 in steps of `quantum`, at
-a rate that makes the mean decay exponential with time constant `tau`.
+The potential leaks continuously and jumps by 1 at each event of Poisson input. For a threshold of
+up to two jumps, the equation of the mean first-passage time has a closed solution.
 """
 
 import argparse
 
 import matplotlib.pyplot as plt
 import numpy as np
-from brian2 import Hz, StateMonitor, ms, run, second
-from scipy import sparse
+from brian2 import Hz, Network, StateMonitor, ms, second
+from scipy.special import hyp2f1
 
 import brian2_dca as dca
 
-MODEL = "v : 1"
+MODEL = """dv/dt = -v/tau : 1 (unless refractory)
+           nu : Hz (constant)
+           theta : 1 (constant)"""
 TRANSITIONS = {
-    "drive": dca.Transition("nu", condition="v < 1", effect="v = clip(v + w_drive, v_min, 1)"),
-    "leak": dca.Transition(
-        "clip(abs(v)/quantum, 1, inf)/tau",
-        condition="v != 0 and v < 1",
-        effect="v -= clip(v, -quantum, quantum)",
-    ),
-    "fire": dca.Transition(
-        "1/tau_f",
-        condition="v >= 1",
-        effect="v = 0",
-        targets="v_post = clip(v_post + w*int(v_post < 1), v_min, 1)",
-        spike=True,
-    ),
+    "input": dca.Transition("nu", effect="v += 1"),
+    "fire": dca.Transition(condition="v >= theta", effect="v = 0", spike=True),
 }
-PARAMETERS = {
-    "nu": 500 * Hz,
-    "w_drive": 0.1,
-    "v_min": -0.5,
-    "quantum": 0.02,
-    "tau": 20 * ms,
-    "tau_f": 1 * ms,
-}
+TAU, REFRACTORY = 10 * ms, 2 * ms
+
+
+def stein_neurons(nu, theta):
+    group = dca.MarkovGroup(
+        len(nu), MODEL, TRANSITIONS, refractory=REFRACTORY, namespace={"tau": TAU}, seed=1, dt=ms
+    )
+    group.nu, group.theta = nu, theta
+    return group
+
+
+def mean_interval(nu, theta):
+    """For a threshold above 1 and up to 2."""
+    r, z = nu * TAU, 1 - 1 / theta
+    inputs_needed = 2 + (theta - 1) ** r / (1 - z**r * hyp2f1(1, r, r + 1, z))
+    return REFRACTORY + inputs_needed / nu
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", default="stein_neuron.png")
-    parser.add_argument("--quick", action="store_true", help="a smaller network")
+    parser.add_argument("--quick", action="store_true", help="fewer neurons")
     args = parser.parse_args()
-    N = 200 if args.quick else 2000
+    rates, thresholds, copies = np.arange(20, 301, 20), [1.2, 1.6, 1.95], 5 if args.quick else 200
 
-    # Log-normal weights; the last fifth of the neurons inhibit, six times as strongly.
-    rng = np.random.default_rng(1)
-    strength = np.where(np.arange(N) < 0.8 * N, 0.03, -0.18)[:, None]
-    W = sparse.csr_array(strength * rng.lognormal(0, 0.5, (N, N)) * (rng.random((N, N)) < 100 / N))
-    neurons = dca.MarkovGroup(N, MODEL, TRANSITIONS, connectivity=W, namespace=PARAMETERS, seed=1)
+    theta, nu, _ = np.meshgrid(thresholds, rates, np.arange(copies), indexing="ij")
+    neurons = stein_neurons(nu.ravel() * Hz, theta.ravel())
     spikes = dca.ExactSpikeMonitor(neurons)
-    trace = StateMonitor(neurons, "v", record=0)
-    run(1 * second, report="text")
-    print(f"{neurons.method}: {neurons.event_counts}")
+    network = Network(neurons, spikes)
+    network.run(20 * second, report="text")
+    measured = spikes.count.reshape(nu.shape).mean(axis=2) / 20
 
-    figure, axes = plt.subplot_mosaic("ac;bc", figsize=(10, 4.5), layout="constrained")
-    shown = spikes.i < 200
-    axes["a"].plot(spikes.t[shown] / ms, spikes.i[shown], "k.", markersize=1.5)
-    axes["a"].set(ylabel="neuron", xlim=(0, 1000))
-    axes["b"].plot(trace.t / ms, trace.v[0], linewidth=0.7)
-    axes["b"].plot(spikes.t[spikes.i == 0] / ms, np.full(spikes.count[0], 1.1), "k|")
-    axes["b"].set(xlabel="time (ms)", ylabel="v of neuron 0", xlim=(0, 1000))
-    intervals = np.concatenate([np.diff(train / ms) for train in spikes.spike_trains().values()])
-    axes["c"].hist(intervals, np.arange(0, 500, 5))
-    axes["c"].set(xlabel="interspike interval (ms)", ylabel="count")
+    # A finer step only serves the picture. It changes no spike.
+    neurons.clock.dt, shown = 0.1 * ms, np.flatnonzero((theta == 1.95) & (nu == 100))[0]
+    network.add(trace := StateMonitor(neurons, "v", record=[shown]))
+    network.run(200 * ms)
+    times = spikes.t[(spikes.i == shown) & (spikes.t > 20 * second)]
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    left.plot(trace.t / ms - 20_000, trace.v[0], linewidth=0.8)
+    left.plot(times / ms - 20_000, np.full(len(times), 2.1), "k|", markersize=12, label="spikes")
+    left.axhline(1.95, color="gray", linestyle=":", label="threshold")
+    left.set(xlabel="time (ms)", ylabel="potential (jumps)", title="100 inputs a second")
+    left.set_ylim(-0.05, 2.6)
+    left.legend(ncols=2, loc="upper right")
+    fine = np.linspace(1, 300, 300)
+    for threshold, found in zip(thresholds, measured, strict=True):
+        (line,) = right.plot(fine, 1 / mean_interval(fine * Hz, threshold) / Hz, linewidth=1)
+        right.plot(rates, found, "o", color=line.get_color(), label=f"threshold {threshold}")
+    right.set(xlabel="input rate (Hz)", ylabel="firing rate (Hz)")
+    right.set_title("Simulated (dots) and analytic (lines)")
+    right.legend()
     figure.savefig(args.output, dpi=110)

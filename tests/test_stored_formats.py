@@ -7,11 +7,13 @@ from pathlib import Path
 import brian2 as b2
 import numpy as np
 import pytest
-from brian2 import ms
+from brian2 import ms, second
 
 import brian2_dca as dca
 from examples import wilson_cowan
 from tests.brian.neurons.support import monitored
+from tests.brian.neurons.test_thresholds import driven_by_sources
+from tests.statistics import assert_mean
 
 STORED = Path(__file__).parent / "stored"
 WEIGHTS = np.fromfunction(lambda i, j: (3 * i + j) % 4 == 1, (12, 12))
@@ -45,10 +47,13 @@ def timers():
     return network, [group, exact], lambda: [group.last_[:], exact.i, exact.t_]
 
 
-@pytest.mark.parametrize(
-    ("build", "version"), [(three_rate, 1), (markov, 1), (mechanisms, 1), (timers, 2)]
-)
-def test_checkpoints(build, version):
+def continuous():
+    """Stored with spikes under way and neurons in their refractory period."""
+    group, exact, network = driven_by_sources(5 * ms)
+    return network, [group, exact], lambda: [group.v[:], group.I[:], exact.i, exact.t_]
+
+
+def restored(build, version):
     """The file holds only our objects' part of a checkpoint, since the rest is Brian2's format."""
     stored = pickle.loads((STORED / f"{build.__name__}_{version}.pkl").read_bytes())
     network, _, observe = build()
@@ -56,9 +61,35 @@ def test_checkpoints(build, version):
     network.store()
     network._stored_state["default"].update(stored["objects"])
     network.restore(restore_random_state=True)
+    return stored, network, observe
+
+
+@pytest.mark.parametrize(
+    ("build", "version"), [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3)]
+)
+def test_checkpoints(build, version):
+    stored, network, observe = restored(build, version)
     network.run(50 * ms, namespace={})
     for now, then in zip(observe(), stored["50 ms later"], strict=True):
         np.testing.assert_allclose(now, then, rtol=1e-9)
+
+
+def test_a_checkpoint_whose_rates_were_held_over_each_step_goes_on_with_exact_ones():
+    stored, network, observe = restored(timers, 2)
+    group, exact = stored["objects"]["group"], stored["objects"]["group_exact"]
+    last = group["variables"]["last"][0]
+    np.testing.assert_equal(observe(), [last, exact["i"], exact["t"]])
+    network.run(20 * second, namespace={})
+    _, i, t = observe()
+    assert network["group"].method == "composition_rejection" and t[30] > stored["t"]
+    intervals = np.concatenate([np.diff(t[i == k])[:1500] for k in range(12)])
+    assert_mean(intervals, 0.009 * np.sqrt(np.pi / 2), detects=0.024)
+
+
+def test_a_transition_has_the_fingerprint_that_results_folders_hold():
+    assert dca.Transition("1*Hz").__reduce_ex__(4)[2] == dict(
+        rate="1*Hz", condition=None, effect=None, targets=None, spike=False
+    )
 
 
 def test_reaction_results_of_format_1():

@@ -7,9 +7,10 @@ import numpy as np
 
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
-from brian2_dca.markov.loop import HELD, LAST_EVENT, NEXT_HIGH, REACHED, Work
+from brian2_dca.markov.loop import BEGUN, NEXT_HIGH, REACHED, Work
 from brian2_dca.markov.spike_grid import new_grid
 from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
@@ -49,8 +50,8 @@ class Engine:
         self._holder = Holder(method, empty_sampler(method, self.size))
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
-        #: For a model with timers: when an event last wrote one of each neuron.
-        self.touched = np.zeros(0)
+        #: Only a model in continuous time has one.
+        self.timeline: Timeline | None = None
         #: Where the last run ended, if the engine has gone past that to finish a step.
         self.shown_until = math.inf
         # One event lists the neuron itself and each of its targets.
@@ -85,12 +86,13 @@ class Engine:
             Assign(self.work.times[NEXT_HIGH:][:1], math.nan),
         ]
 
-    def rewind_to(self, time: float, dt: float) -> None:
-        """Follow a clock that was set back to before the latest step."""
-        if time < self.work.span[HELD] - SLACK * dt:
-            self.work.span[:] = self.work.times[LAST_EVENT] = time
-            self.work.times[NEXT_HIGH] = math.nan
-            self.touched[:] = 0.0
+    def rewinding(self, time: float, dt: float) -> list[Assign]:
+        """Follow a clock that was set back to before the latest step or the last run's end."""
+        work = self.work
+        if not time < work.span[BEGUN] - SLACK * dt:
+            return []
+        work.span[:] = time  # also where the array is only a mirror
+        return [Assign(work.span, time), Assign(work.times, [time, math.nan, 0.0])]
 
     def replace_sampler(self, method: str, sampler: Sampler) -> None:
         """Calls that were made with the former sampler are led to this one."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -49,7 +49,7 @@ class Weight:
 
 @dataclass(frozen=True)
 class Time:
-    """The event's time in a statement. In a rate or a condition, the time that is held."""
+    """The exact present time."""
 
 
 @dataclass(frozen=True)
@@ -83,8 +83,6 @@ def states_in(*expressions: Expression) -> set[State]:
     return {node for node in walk(*expressions) if isinstance(node, State)}
 
 
-def follows_time(node: Expression) -> bool:
-    """Whether an expression reads the time other than as the bare argument of a timed array."""
-    if isinstance(node, LookUp) and node.arguments[0] == Time():
-        return any(map(follows_time, node.arguments[1:]))
-    return node == Time() or any(map(follows_time, getattr(node, "arguments", ())))
+def varies(node: Expression, moving: Collection[str]) -> bool:
+    """Whether an expression changes between events, with the time or the `moving` variables."""
+    return any(x == Time() or isinstance(x, State) and x.name in moving for x in walk(node))

@@ -47,7 +47,7 @@ def row_at(table: Table, position: float) -> int:
 
 @inline
 def rounded_row(table: Table, t: float) -> int:
-    """Return the row that a `NeuronGroup` on the same clock would read."""
+    """Return the row that a `NeuronGroup` on the same clock would read, for a fixed time."""
     return row_at(table, (t / (table.step / table.parts) + 0.5) / table.parts)
 
 
@@ -117,3 +117,11 @@ def choose(rates: np.ndarray, stream: np.ndarray) -> int:
             if remaining < 0.0:
                 break
     return chosen
+
+
+@inline
+def any_of(tests: tuple[bool, ...]) -> bool:
+    found = False
+    for k in range(len(tests)):
+        found |= tests[k]
+    return found

@@ -53,7 +53,16 @@ def _check_structure(name: str, matrix: Any) -> None:
         _check_indices(name, matrix.indices[: pointers[-1]], size // columns)
 
 
-def as_matrix(name: str, connections: Any, weighted: bool = True) -> sparse.csr_array:
+def _copy_of_rows(matrix: Any) -> sparse.csr_array:
+    """Narrow the indices while copying, since the matrix may fill much of the memory."""
+    kind, entries = np.int32 if max(matrix.nnz, *matrix.shape) < 2**31 else np.int64, matrix.nnz
+    indices, first = matrix.indices[:entries].astype(kind), matrix.indptr.astype(kind)
+    return sparse.csr_array((matrix.data[:entries].copy(), indices, first), shape=matrix.shape)
+
+
+def as_matrix(
+    name: str, connections: Any, weighted: bool = True, keep_zeros: bool = False
+) -> sparse.csr_array:
     """Return a square CSR copy with sorted rows and no zeros. Repeated edges stay separate."""
     networkx = sys.modules.get("networkx")
     if networkx and isinstance(connections, networkx.Graph):
@@ -71,8 +80,10 @@ def as_matrix(name: str, connections: Any, weighted: bool = True) -> sparse.csr_
     if not sparse.issparse(connections):
         connections = sparse.coo_array(connections.astype(np.float64))
     _check_structure(name, connections)
-    if connections.format in ("csr", "csc"):
-        matrix = sparse.csr_array(connections.tocsr(copy=True))
+    if connections.format == "csr":
+        matrix = _copy_of_rows(connections)
+    elif connections.format == "csc":
+        matrix = sparse.csr_array(connections.tocsr())
     else:
         entries = connections.tocoo()
         _check_structure(name, entries)
@@ -82,10 +93,15 @@ def as_matrix(name: str, connections: Any, weighted: bool = True) -> sparse.csr_
     if not np.isfinite(matrix.data).all():
         bad = matrix.data[~np.isfinite(matrix.data)][0]
         raise ValueError(f"{name} must have finite entries, got {bad}")
-    matrix.eliminate_zeros()
+    if not keep_zeros:
+        matrix.eliminate_zeros()
     matrix.has_sorted_indices = False  # do not trust the flag that was copied
     matrix.sort_indices()
     return matrix
+
+
+def _are_whole(weights: np.ndarray) -> bool:
+    return bool(((weights == np.rint(weights)) & (np.abs(weights) < 2**31)).all())
 
 
 def as_graph(connectivity: Any, size: int) -> Graph:
@@ -100,10 +116,14 @@ def as_graph(connectivity: Any, size: int) -> Graph:
     if matrix.nnz >= 2**32:
         raise ValueError(f"connectivity can have at most {2**32 - 1} entries, got {matrix.nnz}")
     weight = matrix.data if matrix.nnz else np.ones(1)
-    weight = np.array(weight[:1] if (weight == weight[0]).all() else weight, dtype=np.float64)
-    if (weight == np.rint(weight)).all() and (np.abs(weight) < 2**31).all():
+    weight = weight[:1].copy() if weight.min() == weight.max() else weight
+    weight = weight.astype(np.float64, copy=False)
+    if all(map(_are_whole, np.array_split(weight, 1 + len(weight) // 2**20))):
         weight = weight.astype(np.int32)
-    graph = Graph(matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32), weight)
-    for array in graph:
-        array.flags.writeable = False
+    target = matrix.indices
+    target = target.view(np.uint32) if target.dtype == np.int32 else target.astype(np.uint32)
+    graph = Graph(matrix.indptr.astype(np.uint32), target, weight)
+    for array in (*graph, *(array.base for array in graph)):
+        if isinstance(array, np.ndarray):  # a standalone program saves no array that is fixed
+            array.flags.writeable = False
     return graph

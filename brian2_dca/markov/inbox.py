@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from brian2_dca.jit import inline, kernel
-from brian2_dca.markov.functions import Table, rounded_row
 
 #: The entries of `Inbox.state`: how many neurons are listed, and whether all count as listed.
 LISTED, ALL = range(2)
@@ -17,8 +16,15 @@ class Inbox(NamedTuple):
     is_listed: np.ndarray
 
 
-def new_inbox(size: int) -> Inbox:
-    return Inbox(np.array([0, 1]), np.zeros(size, dtype=np.uint32), np.zeros(size, dtype=bool))
+def new_inbox(size: int, everyone: bool = True) -> Inbox:
+    return Inbox(np.array([0, everyone]), np.zeros(size, np.uint32), np.zeros(size, dtype=bool))
+
+
+@inline
+def empty_inbox(inbox: Inbox) -> None:
+    for k in range(inbox.state[LISTED]):
+        inbox.is_listed[inbox.neurons[k]] = False
+    inbox.state[LISTED] = inbox.state[ALL] = 0
 
 
 @inline
@@ -44,6 +50,19 @@ def note_all(state: np.ndarray) -> int:
 
 
 @kernel
+def note_if(state: np.ndarray, flag: np.ndarray) -> int:
+    state[ALL] |= flag[0]
+    return 0
+
+
+@kernel
+def note_listed(inbox: Inbox, neurons: np.ndarray, count: int) -> int:
+    for k in range(count):
+        note(inbox, neurons[k])
+    return 0
+
+
+@kernel
 def note_reached(inbox: Inbox, ends: np.ndarray, synapses: np.ndarray, count: int) -> int:
     """Note the neurons at one end of the first `count` of these synapses."""
     for k in range(count):
@@ -59,15 +78,6 @@ def follow_link(inbox: Inbox, copy: np.ndarray, source: np.ndarray, index: np.nd
             copy[neuron] = source[index[neuron]]
             note(inbox, neuron)
             inbox.state[ALL] |= len(copy) == 1
-    return 0
-
-
-@kernel
-def follow_table(state: np.ndarray, table: Table, row: np.ndarray, step: int, dt: float) -> int:
-    """Note all neurons if a timed array has left the `row` that it was in."""
-    now = rounded_row(table, step * dt)
-    state[ALL] |= now != row[0]
-    row[0] = now
     return 0
 
 

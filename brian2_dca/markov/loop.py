@@ -29,9 +29,9 @@ DONE, LOG_FULL, BUSY, BAD_RATE, NO_CLASS_LEFT, TOO_MANY_RATES, RETIRED = range(7
 #: The entries of `Work.times`.
 LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
 
-#: The entries of `Work.span`: the time up to which all events have been run, the time that rates
-#: see, and where the loop is to stop.
-REACHED, HELD, UNTIL = range(3)
+#: The entries of `Work.span`: the time up to which all events have been run, the start of the
+#: latest step or the end of the last run, and where the loop is to stop.
+REACHED, BEGUN, UNTIL = range(3)
 
 #: The entries of `Work.status`: the lengths of the spike log and of `Work.changed`, the neuron
 #: with a bad rate, and whether the sampler has just been emptied.
@@ -99,7 +99,7 @@ def run_events(
     if retired:
         return RETIRED
     emptied, work.status[EMPTIED] = work.status[EMPTIED], 0
-    times, stream, held, until = work.times, work.stream, work.span[HELD], work.span[UNTIL]
+    times, stream, until = work.times, work.stream, work.span[UNTIL]
     changed, work.status[CHANGED] = work.status[CHANGED], 0
     latest = times[LAST_EVENT]
     high, low = max(work.span[REACHED], latest), 0.0  # an error may stop it midway
@@ -115,7 +115,7 @@ def run_events(
                 prefetch_item(sampler, signed(graph.target[synapse]))
                 synapse += 1
             neuron = work.changed[k]
-            rate = neuron_rate(model, neuron, held)
+            rate = neuron_rate(model, neuron)
             if not rate < math.inf:
                 work.status[CULPRIT], status = neuron, BAD_RATE
                 break
@@ -146,7 +146,7 @@ def run_events(
         if len(graph.first) > FITS_IN_CACHE:
             # Prefetch for later events in stages, each reading what the one before has fetched.
             prefetch_draw(sampler, total, stream, words_before(5))
-            prefetch_connections(graph, upcoming * unsigned(may_send(model, upcoming, held)))
+            prefetch_connections(graph, upcoming * unsigned(may_send(model, upcoming)))
             if inputs_change_rates:
                 # The next event's targets are fetched one at a time, while this one's are updated.
                 following = max(foresee_accepted(sampler, total, stream, words_before(1)), 0)
@@ -158,7 +158,7 @@ def run_events(
             prefetch_item(sampler, likely)
             prefetch(graph.first, likely)
             upcoming = unsigned(max(likely, 0))
-        changed, spiked = fire(model, graph, work, neuron, high, held)
+        changed, spiked = fire(model, graph, work, neuron, high)
         latest, pending = high, False
         if spiked:
             work.spike_i[unsigned(spikes)] = neuron

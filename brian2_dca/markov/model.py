@@ -3,28 +3,20 @@
 from collections import Counter
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-from brian2_dca.markov.expressions import (
-    Expression,
-    LookUp,
-    State,
-    Temporary,
-    Time,
-    follows_time,
-    states_in,
-    walk,
-)
+from brian2_dca.markov.expressions import Expression, State, Temporary, varies
 
 
 @dataclass(frozen=True)
 class Transition:
-    """One kind of random event that can happen to a neuron of a `MarkovGroup`.
+    """One kind of event that can happen to a neuron of a `MarkovGroup`.
 
     Parameters
     ----------
-    rate : str or Quantity
-        How often it happens to one neuron, in hertz.
+    rate : str or Quantity, optional
+        How often it happens to one neuron, in hertz. Without a rate, it happens at the first moment
+        at which `condition` holds.
     condition : str, optional
         A boolean expression. Where it is false the rate is zero, and is not evaluated.
     effect : str, optional
@@ -34,14 +26,18 @@ class Transition:
         see `x_pre`, `x_post`, `i` and `j`; `w` is the connection's weight.
     spike : bool, optional
         Whether the event is a spike for monitors and `Synapses`.
+    delay : Quantity or sparse matrix, optional
+        The time after which `targets` run: one for all connections, or a matrix with the pattern of
+        the connectivity. A sparse matrix is in seconds.
     """
 
-    rate: Any
+    rate: Any = None
     _: KW_ONLY
     condition: str | None = None
     effect: str | None = None
     targets: str | None = None
     spike: bool = False
+    delay: Any = None
 
     def __post_init__(self) -> None:
         for part in ("condition", "effect", "targets"):
@@ -49,6 +45,14 @@ class Transition:
                 raise TypeError(f"{part} must be a string, got {getattr(self, part)!r}")
         if self.spike not in (True, False):
             raise TypeError(f"spike must be True or False, got {self.spike!r}")
+        if self.rate is None and not (self.condition or "").strip():
+            raise ValueError("a transition needs a rate, or a condition at which it happens")
+        if self.delay is not None and not self.targets:
+            raise ValueError("delay postpones a transition's targets, but this one has none")
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Results folders hold the hash of this state, and some come from before there were delays.
+        return {k: x for k, x in vars(self).items() if k != "delay" or x is not None}
 
 
 @dataclass(frozen=True)
@@ -63,11 +67,34 @@ class Statement:
 class Rule:
     """A checked transition."""
 
-    rate: Expression
+    rate: Expression | None
     condition: Expression
     effect: tuple[Statement, ...]
     targets: tuple[Statement, ...]
     spike: bool
+    #: Whether there is one delay, or one for each connection.
+    delay: Literal["one", "each", None] = None
+
+    @property
+    def hazards(self) -> tuple[Expression, ...]:
+        return (self.condition,) if self.rate is None else (self.rate, self.condition)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """d(name)/dt = scale * (own * name + constant + each input times its coefficient)."""
+
+    name: str
+    scale: Expression
+    own: Expression | None
+    constant: Expression | None
+    inputs: tuple[tuple[str, Expression], ...]
+
+    @property
+    def parts(self) -> tuple[Expression, ...]:
+        """All coefficients. They are constant between events."""
+        parts = self.scale, self.own, self.constant, *(term for _, term in self.inputs)
+        return tuple(part for part in parts if part is not None)
 
 
 @dataclass(frozen=True)
@@ -77,13 +104,41 @@ class Model:
     variables: tuple[tuple[str, str], ...]
     #: The per-neuron variables that no event changes.
     constants: tuple[str, ...]
-    values: tuple[str, ...]
+    #: The shared numbers, each with "bool", "int64" or "float64".
+    values: tuple[tuple[str, str], ...]
     tables: tuple[str, ...]
+    #: The rest is for models in continuous time.
+    equations: tuple[Equation, ...] = ()
+    refractory: Expression | None = None
+    #: The variables that stand still, and ignore input, while a neuron is refractory.
+    frozen: tuple[str, ...] = ()
+    links: tuple[str, ...] = ()
+    #: The variables in a neuron's row, in order.
+    columns: tuple[str, ...] = ()
 
     @cached_property
     def hazards(self) -> tuple[Expression, ...]:
         """All rates and conditions."""
-        return tuple(part for rule in self.rules for part in (rule.rate, rule.condition))
+        return tuple(part for rule in self.rules for part in rule.hazards)
+
+    @cached_property
+    def between_events(self) -> tuple[Expression, ...]:
+        """All that is read other than at an event."""
+        period = () if self.refractory is None else (self.refractory,)
+        return *self.hazards, *period, *(x for equation in self.equations for x in equation.parts)
+
+    @cached_property
+    def moving(self) -> frozenset[str]:
+        return frozenset(equation.name for equation in self.equations)
+
+    def varies(self, node: Expression) -> bool:
+        return varies(node, self.moving)
+
+    @cached_property
+    def is_thinned(self) -> bool:
+        """Whether any rate varies between events."""
+        rated = (rule for rule in self.rules if rule.rate is not None)
+        return any(self.varies(part) for rule in rated for part in rule.hazards)
 
     @cached_property
     def statements(self) -> tuple[Statement, ...]:
@@ -96,30 +151,6 @@ class Model:
         return tuple(
             name
             for name, dtype in self.variables
-            if dtype.startswith("float") and adding[State(name, "post")]
+            if dtype.startswith("float") and adding[State(name, "post")] and name not in self.moving
             if adding[State(name, "post")] + adding[State(name, "own")] > 1
         )
-
-    @cached_property
-    def follows_time(self) -> bool:
-        """Whether rates can differ in every step, rather than only when a timed array moves on."""
-        return any(map(follows_time, self.hazards))
-
-    @cached_property
-    def clocked_tables(self) -> tuple[str, ...]:
-        """The timed arrays that rates or conditions read at the present time."""
-        look_ups = [node for node in walk(*self.hazards) if isinstance(node, LookUp)]
-        return tuple(sorted({node.table for node in look_ups if node.arguments[0] == Time()}))
-
-    @cached_property
-    def timers(self) -> frozenset[str]:
-        """The variables that may hold an event's time, and that rates compare with the time.
-
-        The time that rates see is held from the start of a step, so after `last = t` the age
-        `t - last` would be negative. Writing a timer therefore moves that neuron's held time on.
-        """
-        if Time() not in walk(*(line.expression for line in self.statements)):
-            return frozenset()
-        read = {state.name for state in states_in(*filter(follows_time, self.hazards))}
-        written = {line.target.name for line in self.statements if isinstance(line.target, State)}
-        return frozenset(read & written)

@@ -1,7 +1,7 @@
 """The calls that advance an engine, and what to do when the event loop stops early."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,20 +11,14 @@ from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
 from brian2_dca.markov import loop
+from brian2_dca.markov.discrete import DiscretePrinter
 from brian2_dca.markov.engine import SLACK, Engine, Holder
-from brian2_dca.markov.inbox import (
-    ALL,
-    LISTED,
-    Inbox,
-    follow_constant,
-    follow_table,
-    note_all,
-)
+from brian2_dca.markov.inbox import ALL, LISTED, Inbox, empty_inbox, follow_constant
 from brian2_dca.markov.loop import (
+    BEGUN,
     CHANGED,
     CULPRIT,
     EMPTIED,
-    HELD,
     LAST_EVENT,
     NEXT_HIGH,
     REACHED,
@@ -48,20 +42,19 @@ def begin_step(
     if span[REACHED] < start - SLACK * dt:  # the group has stood still
         span[REACHED] = work.times[LAST_EVENT] = start
         work.times[NEXT_HIGH] = math.nan
-    span[HELD], span[UNTIL] = step * dt, min((step + 1) * dt, end)
+    span[BEGUN], span[UNTIL] = step * dt, min((step + 1) * dt, end)
 
     # Rates are updated in the order of the neurons, so the trajectory does not depend on whether
     # some were noted or all.
     count = inbox.state[LISTED]
     for k in range(count):
         work.changed[k] = inbox.neurons[k]
-        inbox.is_listed[inbox.neurons[k]] = False
     if inbox.state[ALL]:
         list_all(work, len(inbox.neurons))
     else:
         sort_neurons(work.changed, count, sorting)
         work.status[CHANGED] = count
-    inbox.state[LISTED] = inbox.state[ALL] = 0
+    empty_inbox(inbox)
     return 0
 
 
@@ -93,51 +86,51 @@ class Stepper:
     If `restorable`, Python may replace the sampler in the middle of the run.
     """
 
+    printer: Any = DiscretePrinter
+
     def __init__(
         self, engine: Engine, model: Model, inputs: Mapping[str, Any], restorable: bool
     ) -> None:
         self.engine, self.model, self.inputs, self.restorable = engine, model, inputs, restorable
-        self.module = load_model(model, one_weight=len(engine.graph.weight) == 1)
+        self.module = load_model(self.printer, model, one_weight=len(engine.graph.weight) == 1)
         for name in set(model.sums) - set(engine.carries):
             engine.carries[name] = np.zeros((engine.size, 3))
-        if model.timers and not len(engine.touched):
-            engine.touched = np.zeros(engine.size)
-        self.masks = {name: np.zeros(1, dtype=np.uint64) for name in model.constants}
         self.record = Record(
             {f"array_{name}": inputs[name] for name, _ in model.variables}
-            | {f"mask_{name}": Now(mask) for name, mask in self.masks.items()}
             | {f"carry_{name}": engine.carries[name] for name in model.sums}
-            | {f"value_{name}": inputs[name] for name in model.values}
+            | {f"value_{name}": inputs[name] for name, _ in model.values}
             | {f"table_{name}": inputs[name] for name in model.tables}
-            | {"touched": engine.touched}
+            | self._fields()
         )
 
-    def follow_time(self, step: Now | int, dt: float) -> list[Call]:
-        """Return the calls that tell the inbox when the time has changed the rates."""
-        state = self.engine.inbox.state
-        if self.model.follows_time:
-            return [Call(note_all, (state,))]
+    def _fields(self) -> dict[str, Any]:
+        """Return what else the printed code finds in its record."""
+        self.masks = {name: np.zeros(1, dtype=np.uint64) for name in self.model.constants}
+        return {f"mask_{name}": Now(mask) for name, mask in self.masks.items()}
+
+    def _take_writes(self) -> list[Call]:
         return [
-            Call(follow_table, (state, self.inputs[name], np.array([-1]), step, dt))
-            for name in self.model.clocked_tables
+            Call(follow_constant, (self.engine.inbox.state, mask, self.inputs[name]))
+            for name, mask in self.masks.items()
         ]
+
+    def _loop_state(self) -> tuple[Any, ...]:
+        return (self.engine.work,)
+
+    def _remedies(self) -> dict[int, Callable[[], Remedy]]:
+        culprit = Call(self.module.list_culprit, (self.record, self.engine.work), self._bad_rate)
+        return {loop.BAD_RATE: partial(Remedy, first=[culprit])}
 
     def run_step(self, step: Now | int, dt: float, first: float, end: float) -> list[Call]:
         """Return the calls that empty the inbox and run a step's events from `first` to `end`."""
         engine = self.engine
-        calls = [
-            Call(follow_constant, (engine.inbox.state, mask, self.inputs[name]))
-            for name, mask in self.masks.items()
-        ]
         arguments = engine.work, engine.inbox, engine.grid.sorting, step, dt, first, end
-        return [*calls, Call(begin_step, arguments), self._advance(engine.holder)]
+        return [*self._take_writes(), Call(begin_step, arguments), self._advance(engine.holder)]
 
     def _advance(self, holder: Holder) -> Call:
         engine, work = self.engine, self.engine.work
-        culprit = Call(self.module.list_culprit, (self.record, work), self._bad_rate)
-        remedies = {
+        remedies: dict[int, Any] = self._remedies() | {
             loop.BUSY: Remedy,
-            loop.BAD_RATE: partial(Remedy, first=[culprit]),
             loop.LOG_FULL: partial(Remedy, grow=(work.spike_i, work.spike_t)),
         }
         if holder.method in DISCRETE_METHODS:
@@ -148,8 +141,14 @@ class Stepper:
                 remedies[loop.TOO_MANY_RATES] = partial(self._switch, holder)
         if self.restorable or loop.TOO_MANY_RATES in remedies:
             remedies[loop.RETIRED] = partial(self._hand_over, holder)
-        arguments = self.record, engine.graph, work, holder.sampler, Now(holder.retired)
-        return Call(self.module.advance, arguments, self._too_many_rates, remedies)  # type: ignore[arg-type]
+        arguments = (
+            self.record,
+            engine.graph,
+            *self._loop_state(),
+            holder.sampler,
+            Now(holder.retired),
+        )
+        return Call(self.module.advance, arguments, self._too_many_rates, remedies)
 
     def _switch(self, holder: Holder) -> Remedy:
         return Remedy(first=[Call(retire, (self.engine.work, holder.retired, self.engine.size))])

@@ -1,4 +1,4 @@
-"""Logarithm, sine and cosine without branches or library calls, so that loops vectorise.
+"""Elementary functions without branches or library calls, so that loops vectorise.
 
 They use only operations that IEEE 754 defines exactly, so a vector lane and the scalar remainder
 of a loop give the same bits, on every processor. Errors are below 3 units in the last place.
@@ -15,12 +15,15 @@ from brian2_dca.jit import inline
 from brian2_dca.jit.intrinsics import bits_float, float_bits
 
 LN2 = math.log(2.0)
+LN2_REMAINDER = 2.3190468138462996e-17  # ln 2 - LN2
+ROUNDER = 1.5 * 2.0**52  # adding it leaves a whole number in the low bits
 MANTISSA = uint64(2**52 - 1)
 ONE_BITS = uint64(0x3FF0000000000000)
 ROOT_HALF_BITS = uint64(0x3FE6A09E667F3BCD)
 TWO_52_BITS = uint64(0x4330000000000000)
 
 # Taylor coefficients, highest power first.
+EXPM1 = tuple(1.0 / math.factorial(k) for k in range(13, 1, -1))
 ATANH = tuple(2.0 / (2 * k + 1) for k in range(9, 0, -1))
 SINE = tuple(
     (-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7, -1, -1)
@@ -58,6 +61,50 @@ def polynomial(typing_context: Any, x: Any, coefficients: Any) -> Any:
         return terms[0]
 
     return types.float64(types.float64, coefficients), generate
+
+
+@intrinsic
+def select(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
+    """Return `a if condition else b`, without a branch."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(*arguments)
+
+    return types.float64(types.boolean, types.float64, types.float64), generate
+
+
+@inline
+def minimum(a: float, b: float) -> float:
+    return select(b < a, b, a)
+
+
+@inline
+def maximum(a: float, b: float) -> float:
+    return select(b > a, b, a)
+
+
+@inline
+def reduced_exp(x: float) -> tuple[float, uint64]:
+    """Return p and the bits of n + ROUNDER, such that exp(x) = (1 + p) * 2**n."""
+    rounded = fma(x, 1.0 / LN2, ROUNDER)
+    n = rounded - ROUNDER
+    r = fma(n, -LN2_REMAINDER, fma(n, -LN2, x))
+    return fma(r * r, polynomial(r, EXPM1), r), float_bits(rounded)
+
+
+@inline
+def exp(x: float) -> float:
+    """Results below 1e-307 are 0."""
+    p, n = reduced_exp(minimum(x, 710.0))
+    half = bits_float((n + uint64(1022)) << uint64(52))  # 2**n itself may overflow
+    return select(x < -707.0, 0.0, 2.0 * fma(half, p, half))
+
+
+@inline
+def expm1(x: float) -> float:
+    p, n = reduced_exp(maximum(minimum(x, 710.0), -50.0))
+    half = bits_float((n + uint64(1022)) << uint64(52))
+    return 2.0 * fma(half, p, half - 0.5)
 
 
 @inline

@@ -4,22 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, SpikeSource
+from brian2 import SpikeSource
 from brian2.core.variables import Subexpression, Variable
 from brian2.equations.equations import (
-    DIFFERENTIAL_EQUATION,
-    FLOAT,
-    PARAMETER,
     SUBEXPRESSION,
-    parse_string_equations,
 )
 from brian2.groups.group import get_dtype
 from brian2.units.fundamentalunits import DIMENSIONLESS
-from brian2.utils.stringtools import get_identifiers
 
+from brian2_dca.brian.neurons.dynamics import Dynamics
 from brian2_dca.brian.neurons.language import MAX_TRANSITIONS, Translator
 from brian2_dca.brian.neurons.planner import MarkovPlanner
-from brian2_dca.brian.step.neighbours import assigned_names
 from brian2_dca.brian.step.objects import KernelGroup, logger
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
@@ -28,11 +23,13 @@ from brian2_dca.checks import check_choice, check_integer
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
-from brian2_dca.markov.loop import FITS_IN_CACHE
 from brian2_dca.markov.model import Transition
 from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.methods import METHODS
+
+#: The values with which a `NeuronGroup` starts.
+NEVER_SPIKED = {"lastspike": np.float64(-1e4), "not_refractory": np.True_}
 
 
 class MarkovGroup(KernelGroup, SpikeSource):
@@ -43,11 +40,14 @@ class MarkovGroup(KernelGroup, SpikeSource):
     N : int
         The number of neurons.
     model : str or Equations
-        Parameters, which may be ``(constant)``, ``(shared)`` or ``(linked)``, and subexpressions.
+        Parameters, which may be ``(constant)``, ``(shared)`` or ``(linked)``, subexpressions, and
+        linear differential equations, which may be ``(unless refractory)``.
     transitions : dict of str to Transition
         What can happen to a neuron, by name.
     connectivity : sparse matrix, array or networkx graph, optional
         The connections within the group, which are copied. Rows are presynaptic.
+    refractory : Quantity or str, optional
+        The time after a spike for which transitions that spike are closed.
     method : str, optional
         The sampler. "auto" takes "dca", or "bulk" for a large group, while the rates form a small
         set, and otherwise "composition_rejection".
@@ -66,6 +66,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         transitions: Mapping[str, Transition],
         connectivity: Any = None,
         *,
+        refractory: Any = False,
         method: str = "auto",
         seed: int | None = None,
         dt: Any = None,
@@ -79,23 +80,23 @@ class MarkovGroup(KernelGroup, SpikeSource):
         N = check_integer("N", N, 1, 2**31 - 2)
         check_choice("method", method, ("auto", *METHODS))
         self._transitions = _checked_transitions(transitions)
-        self.equations = _checked_equations(model)
         graph = as_graph(connectivity, N)
         self._adapt_to_weights(graph.weight)
+        self._dynamics = Dynamics(model, self._transitions, refractory, graph)
+        self.equations = self._dynamics.equations
         unit = getattr(connectivity, "dim", DIMENSIONLESS)
         self._weight = Variable("w", unit, dtype=graph.weight.dtype)
         seed = None if seed is None else resolve_seed(seed)
-        first_method = self._likely_method(N) if method == "auto" else method
+        first_method = self._dynamics.likely_method() if method == "auto" else method
 
         KernelGroup.__init__(
             self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
         )
         self._engine = Engine(self.name, list(transitions), graph, first_method, method == "auto")
+        self._engine.timeline = self._dynamics.timeline()
         writes = OutsideWrites(self._engine.inbox)
         self._create_variables(dtype, writes)
-        translator = Translator(self, self._weight, {})
-        for label, transition in self._transitions.items():
-            translator.rule(label, transition, complete=False)
+        Translator(self, self._weight, {}).check_early(self._transitions)
         self._seed, self._trial = Seed(seed, self._engine.reseeding), 0
         self._has_warned = False
         self._planner = MarkovPlanner(self, self._engine, self._seed, writes)
@@ -104,6 +105,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
 
     def _create_variables(self, dtype: Any, writes: OutsideWrites) -> None:
         add_spike_space(self)
+        initial = {} if self._dynamics.refractory is None else NEVER_SPIKED
         for name, equation in self.equations.items():
             self._check_name(name)
             shared, kind = "shared" in equation.flags, get_dtype(equation, dtype)
@@ -113,9 +115,12 @@ class MarkovGroup(KernelGroup, SpikeSource):
             elif "linked" in equation.flags:
                 linked_names(self).add(name)
             else:
-                data = np.zeros((1, 1 if shared else len(self)), dtype=kind)
+                value = initial.get(name, np.zeros((), dtype=kind))
+                data = np.full((1, 1 if shared else len(self)), value)
                 constant = "constant" in equation.flags
                 OwnVariable(self, name, data, constant=constant, **options).lender = writes.lend
+        for name in self._dynamics.frozen:
+            self.variables[name].set_conditional_write(self.variables["not_refractory"])
 
     def _check_name(self, name: str) -> None:
         if callable(getattr(type(self), name, None)):
@@ -125,23 +130,6 @@ class MarkovGroup(KernelGroup, SpikeSource):
             )
         elif hasattr(type(self), name) or name in vars(self) or name == "indices":
             raise ValueError(f"a variable cannot be called {name!r}, an attribute of every group")
-
-    def _likely_method(self, size: int) -> str:
-        """Rates form no small set if they follow the time, or a real number that events change."""
-        transitions = self._transitions.values()
-        written = {
-            name.removesuffix("_post")
-            for transition in transitions
-            for name in assigned_names(transition.effect) | assigned_names(transition.targets)
-        }
-        read = get_identifiers(" ".join(t.rate for t in transitions if isinstance(t.rate, str)))
-        for equation in reversed(self.equations.ordered):
-            if equation.varname in read and equation.var_type == FLOAT:
-                read |= equation.identifiers
-        real = {name for name, equation in self.equations.items() if equation.var_type == FLOAT}
-        if read & ({"t"} | (real & written)):
-            return "composition_rejection"
-        return "bulk" if size >= FITS_IN_CACHE else "dca"
 
     def _adapt_to_weights(self, weights: np.ndarray) -> None:
         """Let a preset check the weights and choose its statements by them."""
@@ -205,8 +193,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
     def _capture(self) -> dict[str, Any]:
         seed = self._seed.next_value
         return {
+            "variables": self._capture_as_brian(),  # first, which brings them up to date
             **checkpoint.capture(self._engine),
-            "variables": self._capture_as_brian(),
             "seed": seed,
             "trial": self._trial,
             "needs_seed": seed is None,
@@ -235,25 +223,3 @@ def _checked_transitions(transitions: Any) -> dict[str, Transition]:
                 f"transitions maps a name to a Transition, got {name!r}: {transition!r}"
             )
     return dict(transitions)
-
-
-def _checked_equations(model: Any) -> Equations:
-    if not isinstance(model, str | Equations):
-        raise TypeError(f"model must be a string or Equations, got {model!r}")
-    equations: Any = model
-    if isinstance(model, str):
-        equations = Equations(list(parse_string_equations(model).values()))
-    for name, equation in equations.items():
-        # Brian2 reserves these two for NeuronGroup's refractoriness; here the model states its own.
-        if name not in ("refractory", "not_refractory"):
-            Equations.check_identifier(name)
-        if equation.type == DIFFERENTIAL_EQUATION:
-            raise ValueError(
-                f"{name!r} has a differential equation, but these neurons change only at events; "
-                "state it as a transition, or link to a variable of a NeuronGroup"
-            )
-    equations.check_flags(
-        {PARAMETER: ("constant", "shared", "linked"), SUBEXPRESSION: ("shared",)},
-        incompatible_flags=[("constant", "linked"), ("shared", "linked")],
-    )
-    return equations

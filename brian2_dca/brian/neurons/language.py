@@ -3,12 +3,12 @@
 import ast
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from numbers import Number
 from typing import Any
 
 import numpy as np
-from brian2 import DEFAULT_FUNCTIONS, DimensionMismatchError, Function, TimedArray, hertz
+from brian2 import DEFAULT_FUNCTIONS, DimensionMismatchError, Function, TimedArray, hertz, second
 from brian2.core.variables import Constant, Subexpression, Variable
 from brian2.equations.unitcheck import check_dimensions
 from brian2.parsing.bast import brian_ast
@@ -21,8 +21,9 @@ from brian2.utils.stringtools import get_identifiers
 from brian2_dca.brian.step.objects import logger
 from brian2_dca.brian.step.variables import argument_count, linked_names
 from brian2_dca.markov import expressions as x
+from brian2_dca.markov.continuous.linear import linear_equation
 from brian2_dca.markov.functions import RANDOM_FUNCTIONS
-from brian2_dca.markov.model import Model, Rule, Statement, Transition
+from brian2_dca.markov.model import Equation, Model, Rule, Statement, Transition
 from brian2_dca.markov.printer import FUNCTIONS
 
 _OPERATORS: dict[Any, str] = {
@@ -31,6 +32,8 @@ _OPERATORS: dict[Any, str] = {
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
     **{ast.And: "and", ast.Or: "or", ast.Not: "not"},
 }
+#: Operations whose value changes only in steps.
+_STEPS = "floor ceil int sign timestep // < <= > >= == != and or not".split()
 MAX_TRANSITIONS = 256
 
 
@@ -73,6 +76,7 @@ class _Scope:
         self.in_targets = side == "post"
         self.temporaries: dict[str, Variable] = {}
         self.unread: set[str] = set()
+        self.is_lenient = False
 
     def locate(self, name: str) -> tuple[Any, str]:
         """Return the side that `name` refers to, and the name without its suffix."""
@@ -125,7 +129,9 @@ class _Scope:
         if arguments != (expected := argument_count(function)):
             raise TypeError(f"{node.id}() takes {expected} argument(s), got {arguments}")
         if node.id in RANDOM_FUNCTIONS and not self.at_event:
-            raise ValueError(f"{node.id}() can be used in statements, not in a rate or condition")
+            raise ValueError(
+                f"{node.id}() can be used in statements, not in a rate, condition or equation"
+            )
 
     def translate(self, node: ast.expr) -> x.Expression:
         """Return the tree of an expression that has passed `check`."""
@@ -156,6 +162,8 @@ class _Scope:
 
     def translate_name(self, spelling: str) -> x.Expression:
         side, name = self.locate(spelling)
+        if self.is_lenient and name not in self.group_variables:
+            return x.Shared(name)
         variable = self.resolve(spelling)
         if spelling in self.temporaries:
             self.unread.discard(name)
@@ -167,20 +175,32 @@ class _Scope:
         if isinstance(variable, Subexpression):
             inner = _Scope(self.translator, side, self.at_event)
             inner.in_targets = False
+            if self.is_lenient:
+                return inner.shape(variable.expr.strip())
             inner.check(text := variable.expr.strip())
             return inner.translate(_parse(text))
         if name == "t":
             return x.Time()
         return x.State("i", side) if name == "i" else self.translator.use(name, variable, side)
 
-    def rate(self, rate: Any) -> x.Expression:
-        if not isinstance(rate, str):
-            fail_for_dimension_mismatch(rate, hertz, "a rate must be in hertz, got {x}", x=rate)
-            if np.ndim(rate) or not 0 <= float(rate) < math.inf:
-                raise ValueError(f"a rate must be one finite, non-negative value, got {rate!r}")
-            return x.Number(float(rate))
-        text = " ".join(rate.split())
-        check_dimensions(text, hertz.dim, self.check(text)[0])
+    def amount(self, given: Any, what: str, unit: Any, in_words: str) -> x.Expression:
+        if not isinstance(given, str):
+            fail_for_dimension_mismatch(
+                given, unit, f"{what} must be {in_words}, got {{x}}", x=given
+            )
+            if np.ndim(given) or not 0 <= float(given) < math.inf:
+                raise ValueError(f"{what} must be one finite, non-negative value, got {given!r}")
+            return x.Number(float(given))
+        text = " ".join(given.split())
+        check_dimensions(text, unit.dim, self.check(text)[0])
+        return self.translate(_parse(text))
+
+    def rate(self, rate: Any) -> x.Expression | None:
+        return None if rate is None else self.amount(rate, "a rate", hertz, "in hertz")
+
+    def shape(self, text: str) -> x.Expression:
+        """Translate without checks. A name that the run may yet provide stands for a number."""
+        self.is_lenient = True
         return self.translate(_parse(text))
 
     def condition(self, condition: str | None) -> x.Expression:
@@ -247,6 +267,8 @@ class _Scope:
             reason = "it is linked to another group"
         elif variable.constant or stem in ("t", "t_in_timesteps"):
             reason = "it is a constant"
+        elif stem == "not_refractory" and self.translator.dynamics.refractory is not None:
+            reason = "it follows from lastspike and the refractory period"
         elif variable.scalar:
             reason = "it is shared by all neurons"
         elif side != self.side:
@@ -261,7 +283,7 @@ class Translator:
 
     def __init__(self, group: Any, weight: Variable, namespace: Mapping[str, Any]) -> None:
         self.group, self.weight, self.namespace = group, weight, namespace
-        self.linked = linked_names(group)
+        self.linked, self.dynamics = linked_names(group), group._dynamics
         self.arrays: dict[str, Variable] = {}
         self.values: dict[str, Variable] = {}
         self.tables: dict[str, TimedArray] = {}
@@ -330,17 +352,76 @@ class Translator:
             with contextlib.suppress(*([] if complete else [UnknownName])):
                 with _blame(f"in the {part} of transition {name!r}"):
                     parts[part] = translate(getattr(transition, part))
-        return Rule(**parts, spike=bool(transition.spike))
+        if transition.rate is None and parts["condition"]:
+            with _blame(f"in the condition of transition {name!r}"):
+                _refuse_equalities(parts["condition"], self.dynamics.lines)
+        if transition.spike and self.dynamics.refractory is not None and parts["condition"]:
+            parts["condition"] = x.Apply("and", (x.State("not_refractory"), parts["condition"]))
+        return Rule(**parts, spike=bool(transition.spike), delay=self.dynamics.kind_of_delay(name))
+
+    def equation(self, name: str, complete: bool = True) -> Equation:
+        scope, text = _Scope(self, "own", at_event=False), self.group.equations[name].expr.code
+        with _blame(f"in the equation {self.dynamics.lines[name]!r}"):
+            if complete:
+                scope.check(text := text.strip())
+            tree = scope.translate(_parse(text)) if complete else scope.shape(text.strip())
+            self.use(name, self.group.variables[name], "own")
+            return linear_equation(name, tree, self.dynamics.lines)
+
+    def refractory(self) -> x.Expression | None:
+        if (period := self.dynamics.refractory) is None:
+            return None
+        for name in ("lastspike", "not_refractory"):
+            self.use(name, self.group.variables[name], "own")
+        with _blame("in refractory"):
+            tree = _Scope(self, "own", at_event=False).amount(period, "it", second, "a time")
+            if x.varies(tree, self.dynamics.lines):
+                raise ValueError(f"{period!r} must be constant between events")
+        return tree
+
+    def check_early(self, transitions: Mapping[str, Transition]) -> None:
+        """Check all that does not need the namespace of a run."""
+        for label, transition in transitions.items():
+            self.rule(label, transition, complete=False)
+        for name in self.dynamics.lines:
+            with contextlib.suppress(UnknownName):
+                self.equation(name, complete=False)
+        with contextlib.suppress(UnknownName):
+            self.refractory()
 
     def model(self, transitions: Mapping[str, Transition]) -> Model:
         rules = tuple(self.rule(name, transition) for name, transition in transitions.items())
-        arrays = sorted(self.arrays.items())
+        equations, refractory = tuple(map(self.equation, self.dynamics.lines)), self.refractory()
+        arrays, kinds = sorted(self.arrays.items()), {"b": "bool", "i": "int64", "u": "int64"}
         return Model(
             rules=rules,
             variables=tuple((name, np.dtype(variable.dtype).name) for name, variable in arrays),
             constants=tuple(
                 n for n, variable in arrays if variable.constant and n not in self.linked
             ),
-            values=tuple(sorted(self.values)),
+            values=tuple(
+                (name, kinds.get(np.dtype(variable.dtype).kind, "float64"))
+                for name, variable in sorted(self.values.items())
+            ),
             tables=tuple(sorted(self.tables)),
+            equations=equations,
+            refractory=refractory,
+            frozen=self.dynamics.frozen,
+            links=tuple(name for name, _ in arrays if name in self.linked),
+            columns=self.dynamics.columns,
         )
+
+
+def _refuse_equalities(condition: x.Expression, moving: Collection[str]) -> None:
+    """A drifting value can pass a number between two floats of time, and would then be missed."""
+
+    def drifts(node: x.Expression) -> bool:
+        if isinstance(node, x.Apply):
+            return node.operation not in _STEPS and any(map(drifts, node.arguments))
+        return not isinstance(node, x.LookUp) and x.varies(node, moving)
+
+    for node in x.walk(condition):
+        if isinstance(node, x.Apply) and node.operation == "==":
+            sides = [side for side in node.arguments if drifts(side)]
+            if sides and sides != [x.Time()]:
+                raise ValueError("== can miss a value that changes between events; use >= or <=")

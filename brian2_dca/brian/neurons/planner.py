@@ -10,6 +10,7 @@ from brian2_dca.brian.neurons.language import Translator
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import runs_python, users_of
 from brian2_dca.brian.step.objects import Operation, Planner, active_of, logger
+from brian2_dca.brian.step.reads import OutsideReads
 from brian2_dca.brian.step.running import Run, on_grid, time_after_run
 from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.brian.step.seeds import Seed
@@ -24,10 +25,11 @@ from brian2_dca.brian.step.variables import (
 from brian2_dca.brian.step.writes import OutsideWrites
 from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
+from brian2_dca.markov.continuous.stepper import ContinuousStepper
 from brian2_dca.markov.engine import SLACK, Engine
 from brian2_dca.markov.expressions import Shared, State, walk
 from brian2_dca.markov.inbox import Inbox, follow_link
-from brian2_dca.markov.loop import REACHED
+from brian2_dca.markov.loop import BEGUN, REACHED
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.spike_grid import publish
 from brian2_dca.markov.stepper import Stepper
@@ -56,6 +58,7 @@ class MarkovPlanner(Planner):
         self.engine, self.seed, self.writes = engine, seed, writes
         self.own = [x for x in group.variables.values() if isinstance(x, OwnVariable)]
         self.space: Any = spike_space(group)
+        self.reads = OutsideReads(self.own) if engine.timeline else None
         self.invariant: Invariant | None = None
         self.operation = Operation(group.clock, group.when, group.order, f"{group.name}_events")
         self.contained_objects.append(self.operation)
@@ -68,10 +71,12 @@ class MarkovPlanner(Planner):
     def load(self, group: Any, translator: Translator, model: Model) -> None:
         """Take the checked model of the coming run. An inactive group has none."""
         self.operation.clear()
+        self._stop_showing()
         self._links = []
         inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
         inputs |= self._variables(group, translator)
-        self._stepper = Stepper(self.engine, model, inputs, isinstance(back_end(), Runtime))
+        kind = ContinuousStepper if self.engine.timeline else Stepper
+        self._stepper = kind(self.engine, model, inputs, isinstance(back_end(), Runtime))
 
     def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
         inputs = {}
@@ -90,6 +95,7 @@ class MarkovPlanner(Planner):
     def plan(self, run: Run) -> None:
         engine = self.engine
         self.writes.stop()  # the last run may have ended in an error
+        self._stop_showing()
         self._clear_spikes()
         engine.shown_until = math.inf
         owner = next(x for x in run.objects if x.name == engine.name)
@@ -103,6 +109,13 @@ class MarkovPlanner(Planner):
             self.operation.clear()
             return
 
+        showing = []
+        if self.reads and isinstance(stepper, ContinuousStepper):
+            back_end().perform(stepper.start_run())
+            wanted, show = stepper.timeline.wanted, stepper.show_wanted()
+            showing = self.reads.start(
+                owner, wanted, show, self.writes.visited, prepared, unprepared
+            )
         users = list(users_of({*self.own, self.space}, prepared))
         self._warn_of_samples_between_steps(users)
         alone = not (
@@ -121,14 +134,14 @@ class MarkovPlanner(Planner):
             return [
                 *calls,
                 *self._links,
-                *stepper.follow_time(step, dt),
                 *settle,
                 *stepper.run_step(step, dt, first, end),
                 *records,
                 self._publish(on_time),
+                *showing,
             ]
 
-        engine.rewind_to(run.start, dt)
+        back_end().perform(engine.rewinding(run.start, dt))
         was_stopped_here = engine.time > run.start - SLACK * dt
         if not on_grid(run.start, dt) and run.end > run.start and (alone or was_stopped_here):
             back_end().perform(one_step(math.floor(run.start / dt), run.start, on_time=False))
@@ -142,6 +155,8 @@ class MarkovPlanner(Planner):
         """Statements read a variable when they run. Only rates, and masks, can be out of date."""
         if self.invariant or self._stepper is None:
             return set(self.own if self.invariant else ())
+        if self.engine.timeline:
+            return set(self.own)  # events work on copies
         model = self._stepper.model
         names = {node.name for node in walk(*model.hazards) if isinstance(node, State | Shared)}
         return {x for x in self.own if x.name in names or x.name in model.constants}
@@ -168,12 +183,19 @@ class MarkovPlanner(Planner):
                     once=True,
                 )
 
+    def _stop_showing(self) -> None:
+        if self.reads:
+            self.reads.stop()
+
     def after_run(self) -> None:
+        self._stop_showing()
         self.writes.stop()
         self.operation.clear()
         self._clear_spikes()
+        end = time_after_run()
         if self._stepper is not None:
             self.seed.stop_using()
+            self.engine.work.span[BEGUN] = min(end, self.engine.time)
         self._stepper, self._links = None, []
-        if self.engine.time > (end := time_after_run()) + SLACK * self.clock.dt_:
+        if self.engine.time > end + SLACK * self.clock.dt_:
             self.engine.shown_until = end

@@ -70,6 +70,20 @@ def writes_to(variables: Collection[Variable], objects: list[Any]) -> Iterator[W
                 yield Write(item, used[name], ends)
 
 
+def ends_used(item: Any, variables: Collection[Variable]) -> list[np.ndarray]:
+    """Return a pathway's ends, if it uses the variables only at those of its due synapses."""
+    if not isinstance(item, SynapticPathway):
+        return []
+    indices = item.codeobj.variable_indices
+    used = {
+        indices[name]
+        for name, variable in item.codeobj.variables.items()
+        if any(variable is ours and not ours.scalar for ours in variables)
+    }
+    ends = sorted(used) if used <= set(_ENDS) else []
+    return [array_of(item.group.variables[name]) for name in ends]
+
+
 def users_of(variables: Collection[Variable], objects: list[Any]) -> Iterator[Any]:
     """Yield the active objects that read or write any of the variables."""
     for item in objects:

@@ -101,12 +101,30 @@ class Runtime:
         state = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)
         return hashlib.sha256(state.encode()).digest()
 
+    def on_demand(self, calls: Calls) -> Callable[[], None]:
+        """Return what makes the calls when Python asks for a variable during a run."""
+        return Player(calls).play
+
+    def play_before(self, host: Any, calls: Calls) -> list[Guest]:
+        """Make the calls each time that one of Brian2's objects is about to run."""
+        return [Guest(host, 0, Player(calls).play)]
+
     def play_after(self, host: Any, calls: Calls) -> list[Guest]:
-        """Make the calls each time that one of Brian2's objects has run."""
         return [Guest(host, len(host.code_objects), Player(calls).play)]
 
+    # A pathway's first code object queues the new spikes, and its second runs what is due.
+
+    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+        """Make the calls each time that a pathway is to run some synapses, with those in `due`."""
+        player, queue = Player(calls), pathway.queue
+
+        def play() -> None:
+            if fetch_due(queue, due):
+                player.play()
+
+        return [Guest(pathway, 1, play)]
+
     def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
-        """Make the calls each time that a pathway has run some synapses, with those in `due`."""
         player, queue, any_due = Player(calls), pathway.queue, False
 
         def look() -> None:
@@ -117,5 +135,4 @@ class Runtime:
             if any_due:
                 player.play()
 
-        # A pathway's first code object queues the new spikes, and its second runs what is due.
         return [Guest(pathway, 1, look), Guest(pathway, len(pathway.code_objects), play)]

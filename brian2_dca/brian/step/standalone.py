@@ -6,7 +6,7 @@ the array has when it is first seen. Python's array is then only a mirror: chang
 Variables of Brian2's own objects are represented by stand-ins, which are bound to Brian2's arrays.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -233,13 +233,26 @@ class Program:
         """Return something that changes when the script seeds Brian2's generator."""
         return sum(kind == "seed" for kind, _ in self.queue)
 
+    def on_demand(self, calls: Calls) -> Callable[[], None]:
+        """Python cannot ask for anything while the program runs."""
+        return lambda: None
+
+    def play_before(self, host: Any, calls: Calls) -> list[Guest]:
+        return [Guest(host, 0, name=f"dca_list<{self._list(calls)}>")]
+
     def play_after(self, host: Any, calls: Calls) -> list[Guest]:
         return [Guest(host, len(host.code_objects), name=f"dca_list<{self._list(calls)}>")]
 
-    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+    def _with_due(self, pathway: Any, place: int, due: Buffer, calls: Calls) -> list[Guest]:
         """Here a pathway keeps its due synapses until its next step."""
         k = self._list(calls, f"[]{{ return {pathway.name}.peek(); }}", self._buffer(due))
-        return [Guest(pathway, len(pathway.code_objects), name=f"dca_list<{k}>")]
+        return [Guest(pathway, place, name=f"dca_list<{k}>")]
+
+    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+        return self._with_due(pathway, 1, due, calls)
+
+    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+        return self._with_due(pathway, len(pathway.code_objects), due, calls)
 
     # Results
 

@@ -42,7 +42,8 @@ class OutsideWrites:
         self._inbox = inbox
         self._loans: weakref.WeakSet[_Loan] = weakref.WeakSet()
         self._guests: list[Guest] = []
-        self._visited = np.zeros(1, dtype=np.int64)
+        #: Set while Python has looked at a variable since the last step, or keeps its array.
+        self.visited = np.zeros(1, dtype=np.int64)
         self.stop()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,12 +62,12 @@ class OutsideWrites:
             self._follow(writer, list(writes), then)
         calls = []
         if isinstance(back_end(), Runtime):
-            calls.append(Call(stop_if, (self._visited,), self._compare))
+            calls.append(Call(stop_if, (self.visited,), self._compare))
         if any(map(runs_python, prepared + unprepared)):
             for array in arrays_in_code(prepared):
                 if isinstance(array.base, _Loan):
                     self._loans.discard(array.base)
-            self._on_loan = self._visited[0] = self._any_on_loan()
+            self._on_loan = self.visited[0] = self._any_on_loan()
         back_end().perform([Assign(self._inbox.state[ALL:], 1)])  # anything may have been set
         if active_of(CodeRunner, unprepared):  # in a slot after "end", so its code is not known
             calls.append(Call(note_all, (self._inbox.state,)))
@@ -77,7 +78,7 @@ class OutsideWrites:
             guest.leave()
         self._guests, self._watched, self._on_loan = [], {}, False
         self._snapshots: dict[str, np.ndarray] = {}
-        self._visited[0] = 0
+        self.visited[0] = 0
 
     def _follow(self, writer: Any, writes: list[Write], then: Sequence[Call]) -> None:
         due = due_synapses()
@@ -100,7 +101,7 @@ class OutsideWrites:
     def lend(self, variable: OwnVariable) -> np.ndarray:
         if variable.name in self._watched and variable.name not in self._snapshots:
             self._snapshots[variable.name] = variable.raw.copy()
-            self._visited[0] = 1
+            self.visited[0] = 1
         loan = _Loan(variable)
         self._loans.add(loan)
         return np.asarray(loan)
@@ -115,4 +116,4 @@ class OutsideWrites:
             note_from_python(self._inbox, changed)
             self._inbox.state[ALL] |= len(changed) > 0 and _concerns_all(self._watched[name])
         self._inbox.state[ALL] |= self._on_loan
-        self._on_loan = self._visited[0] = self._any_on_loan()
+        self._on_loan = self.visited[0] = self._any_on_loan()

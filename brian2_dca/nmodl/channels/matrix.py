@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import unsigned
 from brian2_dca.nmodl.channels.tables import SOURCE, TARGET, Work
-from brian2_dca.nmodl.codegen.runtime import expm1
+from brian2_dca.rng.polynomials import expm1
 
 #: The step is halved until no state is left more often than this, on average.
 SHORT_STEP = 0.5

@@ -30,10 +30,10 @@ import numpy as np
 from brian2_dca.jit import kernel
 from brian2_dca.nmodl.codegen.rows import accessors, is_uniform, read_only
 from brian2_dca.nmodl.codegen.runtime import (
-    INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exp, expm1, exprelr, log, maximum,
-    minimum, power, select, solve_dense,
+    INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exprelr, log, power, solve_dense,
 )
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP
+from brian2_dca.rng.polynomials import exp, expm1, maximum, minimum, select
 """
 _FUNCTIONS = (
     {name: name for name in ("exp", "expm1", "exprelr", "log")}

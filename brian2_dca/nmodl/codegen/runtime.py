@@ -5,69 +5,19 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy import uint64
 
 from brian2_dca.jit import inline, outline
-from brian2_dca.jit.intrinsics import bits_float, float_bits
 from brian2_dca.nmodl.analysis.evaluate import EQUALITY_TOLERANCE
 from brian2_dca.rng.located import DRAW_STREAMS, box_muller, located_words, positive_uniform
-from brian2_dca.rng.polynomials import LN2, fma, polynomial, positive_log
+from brian2_dca.rng.polynomials import LN2, exp, expm1, minimum, positive_log, select
 
-LN2_REMAINDER = 2.3190468138462996e-17  # ln 2 - LN2
-ROUNDER = 1.5 * 2.0**52  # adding it leaves a whole number in the low bits
-EXPM1 = tuple(1.0 / math.factorial(k) for k in range(13, 1, -1))
 INFINITY, NAN = math.inf, math.nan
-
-
-@intrinsic
-def select(typing_context: Any, condition: Any, a: Any, b: Any) -> Any:
-    """Return `a if condition else b`, without a branch."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(*arguments)
-
-    return types.float64(types.boolean, types.float64, types.float64), generate
-
-
-@inline
-def minimum(a: float, b: float) -> float:
-    return select(b < a, b, a)
-
-
-@inline
-def maximum(a: float, b: float) -> float:
-    return select(b > a, b, a)
 
 
 @inline
 def equal(a: float, b: float) -> bool:
     return (a == b) | (abs(a - b) <= EQUALITY_TOLERANCE * minimum(abs(a), abs(b)))
-
-
-@inline
-def reduced_exp(x: float) -> tuple[float, uint64]:
-    """Return p and the bits of n + ROUNDER, such that exp(x) = (1 + p) * 2**n."""
-    rounded = fma(x, 1.0 / LN2, ROUNDER)
-    n = rounded - ROUNDER
-    r = fma(n, -LN2_REMAINDER, fma(n, -LN2, x))
-    return fma(r * r, polynomial(r, EXPM1), r), float_bits(rounded)
-
-
-@inline
-def exp(x: float) -> float:
-    """Results below 1e-307 are 0."""
-    p, n = reduced_exp(minimum(x, 710.0))
-    half = bits_float((n + uint64(1022)) << uint64(52))  # 2**n itself may overflow
-    return select(x < -707.0, 0.0, 2.0 * fma(half, p, half))
-
-
-@inline
-def expm1(x: float) -> float:
-    p, n = reduced_exp(maximum(minimum(x, 710.0), -50.0))
-    half = bits_float((n + uint64(1022)) << uint64(52))
-    return 2.0 * fma(half, p, half - 0.5)
 
 
 @inline

@@ -50,3 +50,8 @@ def error_of_run(network, duration=1 * ms):
         network.run(duration, namespace={})
     error = caught.value
     return error.__cause__ if isinstance(error, b2.BrianObjectException) else error
+
+
+def run_until_a_spike_is_under_way(group, network):
+    while not group._engine.timeline.agenda.queued[0]:
+        network.run(1 * ms, namespace={})

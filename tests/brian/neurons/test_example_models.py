@@ -8,7 +8,7 @@ from scipy import integrate, sparse
 
 import brian2_dca as dca
 from brian2_dca.sampling import METHODS
-from examples import epidemic, stein_neuron, wilson_cowan
+from examples import epidemic, wilson_cowan
 from tests.brian.neurons.support import copies, count_states
 from tests.statistics import MasterEquation, assert_counts, assert_mean
 
@@ -26,8 +26,27 @@ class WilsonCowan:
             yield rate, (*state[:k], (1 - state[k][0],), *state[k + 1 :])
 
 
-class Stein:
-    example, auto, observed = stein_neuron, "composition_rejection", ["v"]
+class QuantisedStein:
+    """It leaks towards 0 in random steps, and so is a Markov chain."""
+
+    MODEL = "v : 1"
+    TRANSITIONS = {
+        "drive": dca.Transition("nu", condition="v < 1", effect="v = clip(v + w_drive, v_min, 1)"),
+        "leak": dca.Transition(
+            "clip(abs(v)/quantum, 1, inf)/tau",
+            condition="v != 0 and v < 1",
+            effect="v -= clip(v, -quantum, quantum)",
+        ),
+        "fire": dca.Transition(
+            "1/tau_f",
+            condition="v >= 1",
+            effect="v = 0",
+            targets="v_post = clip(v_post + w*int(v_post < 1), v_min, 1)",
+            spike=True,
+        ),
+    }
+    example = property(lambda self: self)
+    auto, observed = "composition_rejection", ["v"]
     weights = np.array([[0.25, 0.75], [-0.5, 0.0]])
     parameters = {"nu": 3 * Hz, "w_drive": 0.5, "v_min": -0.5, "quantum": 0.5}
     parameters |= {"tau": 0.5 * second, "tau_f": 0.25 * second}
@@ -72,7 +91,9 @@ def chain_of(case, factor=1.0):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("case", [WilsonCowan(), Stein(), Epidemic()], ids=lambda c: c.observed[0])
+@pytest.mark.parametrize(
+    "case", [WilsonCowan(), QuantisedStein(), Epidemic()], ids=lambda c: c.observed[0]
+)
 def test_transient_and_stationary_law(case, method):
     size, count, samples = len(case.weights), 60, 1500
     group = dca.MarkovGroup(

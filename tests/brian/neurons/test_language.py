@@ -17,7 +17,8 @@ from scipy import sparse
 import brian2_dca as dca
 from brian2_dca import Transition
 from brian2_dca.brian.neurons.language import Translator
-from brian2_dca.markov.printer import print_model
+from brian2_dca.markov.continuous.printer import ContinuousPrinter
+from brian2_dca.markov.discrete import DiscretePrinter
 from tests.brian.neurons.support import error_of_run, monitored, train
 from tests.brian.step.support import warnings_of_brian
 from tests.statistics import MasterEquation, assert_counts, assert_mean
@@ -95,15 +96,6 @@ def test_statements_see_the_exact_time():
     assert_mean(v, 3.0)
     assert_mean((v - 3) ** 2, 1.5, detects=0.1)
     assert group.last_[exact.i[-1]] == exact.t_[-1]
-
-
-def test_a_rising_rate_approaches_its_integral_as_dt_shrinks():
-    for dt in (0.5, 0.1, 0.002):
-        group = counter(2000, "k*t", namespace={"k": 200 / second**2}, dt=dt * second)
-        b2.Network(group).run(1 * second, namespace={})
-        assert_mean(group.n[:], 100 * (1 - dt), detects=0.02)  # the rate is held from each start
-    assert_mean(group.n[:], 200 / 2)
-    assert group.method == "composition_rejection"
 
 
 def test_a_timed_array_on_the_grid_is_exact_for_any_dt():
@@ -260,9 +252,11 @@ def ring(size):
     return rules | {"back": Transition(50 * Hz, condition="x > 4", effect="x = 0")}
 
 
-def test_a_model_of_many_transitions_has_the_right_law():
+@pytest.mark.parametrize("refractory", [False, 0 * ms], ids=["discrete", "continuous"])
+def test_a_model_of_many_transitions_has_the_right_law(refractory):
     size, wiring = 19, sparse.eye_array(100_000, k=1) + sparse.eye_array(100_000, k=-99_999)
-    group = dca.MarkovGroup(100_000, "x : integer\nheard : integer", ring(size), wiring, seed=1)
+    model = "x : integer\nheard : integer", ring(size), wiring
+    group = dca.MarkovGroup(100_000, *model, refractory=refractory, seed=1)
     b2.Network(group).run(30 * ms, namespace={})
 
     def law(speed):
@@ -273,10 +267,11 @@ def test_a_model_of_many_transitions_has_the_right_law():
     assert group.heard[:].sum() == group.num_events - group.event_counts["back"]
 
 
-def test_no_printed_function_grows_with_the_model():
+@pytest.mark.parametrize("printer", [DiscretePrinter, ContinuousPrinter])
+def test_no_printed_function_grows_with_the_model(printer):
     def lengths(size):
-        group = dca.MarkovGroup(1, "x : integer\nheard : integer", ring(size))
-        source = print_model(Translator(group, group._weight, {}).model(ring(size)), True)
+        group = dca.MarkovGroup(1, "x : integer\nheard : integer", ring(size), refractory=ms)
+        source = printer(Translator(group, group._weight, {}).model(ring(size)), True).source()
         return [len(list(ast.walk(node))) for node in ast.parse(source).body]
 
     small, large = lengths(31), lengths(127)
@@ -381,7 +376,6 @@ def test_any_text_is_accepted_or_refused_with_the_transitions_name(words):
 def test_bad_models():
     tick = {"tick": Transition("1/ms")}
     for model, transitions, message in [
-        ("dv/dt = -v/ms : 1", tick, "differential equation"),
         ("active : boolean", tick, "cannot be called 'active'"),
         ("v : 1 (unless refractory)", tick, "flag"),
         ("v : 1", {}, "1 to 256 transitions"),

@@ -6,7 +6,7 @@ from brian2 import ms, second
 from scipy import sparse
 
 import brian2_dca as dca
-from brian2_dca.markov import printer
+from brian2_dca.markov import discrete, printer
 from tests.brian.neurons.support import monitored, train
 from tests.brian.step.support import poisson_count
 
@@ -77,6 +77,6 @@ def test_a_gate_changes_no_event(monkeypatch, targets, gate):
     gated = spikes()
     assert len(gated) > 100
     assert f"passed += {gate}" in sources[0] if gate else "passed" not in sources[0]
-    monkeypatch.setattr(printer, "gate_of", lambda *_: None)
+    monkeypatch.setattr(discrete, "gate_of", lambda *_: None)
     assert spikes() == gated and "passed" not in sources[1]
     printer.load_model.cache_clear()

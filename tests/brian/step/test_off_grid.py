@@ -7,7 +7,6 @@ from brian2 import Hz, ms, second
 
 import brian2_dca as dca
 from tests.brian.step.support import poisson_count, poisson_group, train, warnings_of_brian
-from tests.statistics import assert_mean
 
 
 @pytest.mark.parametrize("coupled", [False, True])
@@ -82,6 +81,14 @@ def test_a_run_that_is_stopped_can_go_on(run):
     assert spikes(7) == spikes(99) != []
 
 
+def test_a_clock_that_is_set_back_by_one_step(run):
+    group = poisson_group(10_000, 100 * Hz, dt=10 * ms)
+    network = run(10, group)
+    network.t_ = 0.0
+    run(10, network)
+    assert group.num_events == poisson_count(20_000)
+
+
 def test_a_shorter_step_does_not_run_the_same_time_twice(run):
     group = poisson_group(10_000, 100 * Hz, dt=12 * ms)
     exact = dca.ExactSpikeMonitor(group)
@@ -111,17 +118,14 @@ def test_an_event_from_a_faster_clock_sees_the_time_of_the_states(load, run, spl
 
 
 @pytest.mark.parametrize(("dtype", "start"), [(np.float32, 0), (np.float64, 100_000)])
-@pytest.mark.parametrize("onset", [3, 3.02, 3.3])
-def test_a_shifted_timed_array_is_read_in_the_same_bins_as_by_a_neuron_group(
-    run, dtype, start, onset
-):
+def test_a_shifted_timed_array_is_read_in_the_same_bins_as_by_a_neuron_group(run, dtype, start):
     clock = b2.Clock(max(start, 1) * second)
     names = {"stim": b2.TimedArray(np.arange(40) % 2 * 100 * Hz, dt=1 * ms)}
     common = {"clock": clock, "namespace": names, "dtype": dtype}
     fire = dca.Transition("stim(t - onset)", spike=True)
     group = dca.MarkovGroup(500, "onset : second", {"fire": fire}, seed=1, **common)
     plain = b2.NeuronGroup(1, "onset : second", threshold="stim(t - onset) > 0*Hz", **common)
-    group.onset = plain.onset = start * second + onset * ms
+    group.onset = plain.onset = start * second + 3 * ms
     exact, on = dca.ExactSpikeMonitor(group), b2.SpikeMonitor(plain)
     network = run(start * 1000, group, plain, exact, on)  # in one step
     clock.dt = 1 * ms
@@ -137,17 +141,6 @@ def test_a_statement_reads_the_bin_that_its_event_is_in(run):
     group = dca.MarkovGroup(2000, model, {"read": read}, namespace=names, seed=1)
     run(5, group)
     assert (group.x[:] == np.floor(group.at / (0.1 * ms))).all() and group.x[:].max() > 40
-
-
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_hazard_that_restarts_at_each_event(run, dtype):
-    """The hazard (t - last)/tau**2 gives a mean interval of tau*sqrt(pi/2). Holding adds dt/2."""
-    fire = dca.Transition("(t - last)/(10*ms)**2", effect="last = t", spike=True)
-    group = dca.MarkovGroup(2000, "last : second", {"fire": fire}, seed=1, dtype=dtype)
-    spikes = dca.ExactSpikeMonitor(group)
-    run(170, group, spikes)
-    intervals = [times[4] / ms / 5 for times in spikes.spike_trains().values()]
-    assert_mean(intervals, 10 * np.sqrt(np.pi / 2) + 0.05, detects=0.024)
 
 
 def test_a_timer_that_targets_set_survives_cuts_and_restores(run):

@@ -15,6 +15,8 @@ from brian2_dca.sampling import METHODS, TooManyRatesError
 from examples import wilson_cowan
 from tests.brian.mechanisms.test_group import CHANNEL, DEPRESSING, POOL
 from tests.brian.neurons.support import retina
+from tests.brian.neurons.test_thresholds import driven_by_sources, relay
+from tests.brian.neurons.test_varying_rates import escape_network
 from tests.brian.step.support import poisson_count, poisson_group, train, warnings_of_brian
 
 
@@ -126,6 +128,47 @@ def test_models_with_sums_timers_tables_links_and_a_change_of_sampler(tmp_path):
 
     found = on_both_devices(script, tmp_path)
     assert found["method"] == "composition_rejection" and len(found["ages"]) > 30
+
+
+def test_neurons_in_continuous_time_with_readers_and_writers(tmp_path):
+    def script():
+        escape, escape_spikes, _ = escape_network(dt=1 * ms)
+        leaky, leaky_spikes, _ = driven_by_sources(2 * ms)
+        inputs = b2.Synapses(escape, leaky, on_pre="I_post += v_pre; v_post += 0.25", dt=1 * ms)
+        inputs.connect(i=[0, 5], j=[2, 3])
+        inputs.delay = [1, 3] * ms
+        leaky[3:].run_regularly("drive = 0.5 - drive", dt=30 * ms)
+        trace, grid = b2.StateMonitor(leaky, "v", [2]), b2.SpikeMonitor(escape, variables="v")
+        network = b2.Network(escape, leaky, escape_spikes, leaky_spikes, inputs, trace, grid)
+        network.run(130.5 * ms, namespace={})
+        escape.v, escape.namespace["tau"] = "v - 1", 15 * ms
+        network.run(70 * ms, namespace={})
+        leaky.active = False
+        inputs.active = False
+        network.run(20 * ms, namespace={})
+        leaky.active = True
+        network.run(200 * ms, namespace={})
+        return lambda: {
+            "escape": train(escape_spikes),
+            "leaky": train(leaky_spikes),
+            "samples": [*trace.v[0], *grid.v[:]],
+            "state": [*escape.v[:], *leaky.I[:], *leaky.lastspike_[:]],
+        }
+
+    found = on_both_devices(script, tmp_path)
+    assert len(found["escape"]) > 100 and len(found["leaky"]) > 300
+
+
+def test_a_fault_in_continuous_time_reaches_python(tmp_path):
+    def script():
+        relay([], x={3: 1}, cost={3: 0})[2].run(4 * ms, namespace={})
+
+    with pytest.raises(ValueError, match="endless cascade") as in_runtime_mode:
+        script()
+    with standalone(build_on_run=True, directory=str(tmp_path), with_output=False):
+        with pytest.raises(ValueError) as in_the_program:
+            script()
+    assert str(in_the_program.value) == str(in_runtime_mode.value)
 
 
 def test_mechanisms_with_noise_channels_ions_and_events(tmp_path, load):

@@ -1,0 +1,216 @@
+"""Neurons in continuous time beside Brian2's C++ standalone mode and NEST."""
+
+import os
+from collections.abc import Iterator
+
+import brian2 as b2
+import numpy as np
+from brian2 import Hz, ms, second
+from scipy import sparse
+
+import brian2_dca as dca
+from benchmarks import plain_brian
+from benchmarks.harness import Table, seconds, show, whole_process
+from benchmarks.retina import in_standalone, time_run
+
+TAU, DELAY, DEAD_TIME, STEP = 20 * ms, 1.5 * ms, 2 * ms, 0.1 * ms
+EXCITATORY = 0.8
+
+
+def wiring(size, targets, excitation, inhibition):
+    """Each neuron has the same number of random targets. The first four fifths excite."""
+    columns = np.random.default_rng(1).integers(size, size=size * targets, dtype=np.int32)
+    weights = np.repeat(
+        np.where(np.arange(size) < EXCITATORY * size, excitation, inhibition), targets
+    )
+    return sparse.csr_array(
+        (weights, columns, np.arange(size + 1, dtype=np.int32) * targets), (size, size)
+    )
+
+
+def escape_noise(matrix, r0, step=1 * ms):
+    fire = dca.Transition("r0*exp(v)", targets="v_post += w", spike=True, delay=DELAY)
+    options = {"refractory": DEAD_TIME, "namespace": {"tau": TAU, "r0": r0}, "seed": 1, "dt": step}
+    return dca.MarkovGroup(matrix.shape[0], "dv/dt = -v/tau : 1", {"fire": fire}, matrix, **options)
+
+
+def leaky(matrix, drive, jump, step=1 * ms):
+    """Brunel's neuron, in units of its threshold, with Poisson input from outside."""
+    reset = {"effect": "v = 0.5", "targets": "v_post += w", "spike": True, "delay": DELAY}
+    transitions = {
+        "input": dca.Transition("drive", effect="v += jump"),
+        "fire": dca.Transition(condition="v > 1", **reset),
+    }
+    names = {"tau": TAU, "drive": drive, "jump": jump}
+    options = {"refractory": DEAD_TIME, "namespace": names, "seed": 1, "dt": step}
+    model = "dv/dt = -v/tau : 1 (unless refractory)"
+    return dca.MarkovGroup(matrix.shape[0], model, transitions, matrix, **options)
+
+
+def in_brian(matrix, duration, step, make):
+    """`make(size, options)` gives a group and any other objects. Each weight has its `Synapses`."""
+
+    def build():
+        options = {"refractory": DEAD_TIME, "dt": step, "method": "exponential_euler"}
+        group, *others = make(matrix.shape[0], options)
+        edges, monitor = matrix.tocoo(), b2.SpikeMonitor(group)
+        for weight in np.unique(edges.data).tolist():
+            delayed = {"on_pre": f"v_post += {weight}", "delay": DELAY, "clock": group.clock}
+            others.append(synapses := b2.Synapses(group, group, **delayed))
+            synapses.connect(i=edges.row[edges.data == weight], j=edges.col[edges.data == weight])
+        return b2.Network(group, monitor, others), lambda: np.array(monitor.count[:])
+
+    return plain_brian.standalone(build, duration)
+
+
+def escape_in_brian(r0, integrated):
+    def make(size, options):
+        model, options["namespace"] = "dv/dt = -v/tau : 1", {"tau": TAU, "r0": r0}
+        if not integrated:
+            return [b2.NeuronGroup(size, model, threshold="rand() < r0*exp(v)*dt", **options)]
+        model += "\ndleft/dt = -r0*exp(v) : 1 (unless refractory)"
+        wait = "-log(1 - rand())"
+        group = b2.NeuronGroup(size, model, threshold="left < 0", reset=f"left = {wait}", **options)
+        group.left.set_item(slice(None), wait, namespace={})
+        return [group]
+
+    return make
+
+
+def leaky_in_brian(drive, jump):
+    def make(size, options):
+        model = "dv/dt = -v/tau : 1 (unless refractory)"
+        options |= {"threshold": "v > 1", "reset": "v = 0.5", "namespace": {"tau": TAU}}
+        group = b2.NeuronGroup(size, model, **options)
+        # Input comes between the leak and the threshold, where it is the more accurate.
+        outside = b2.PoissonInput(group, "v", 1000, drive / 1000, jump, when="after_groups")
+        return [group, outside]
+
+    return make
+
+
+def in_nest(matrix, duration, model, parameters, outside=None):
+    """Return the time of the simulation loop on one thread, and the number of spikes."""
+    os.environ["PYNEST_QUIET"] = "1"
+    import nest
+
+    nest.ResetKernel()
+    nest.verbosity = nest.VerbosityLevel.ERROR
+    nest.resolution = float(STEP / ms)
+    common = {"tau_m": float(TAU / ms), "V_m": 0.0}
+    neurons = nest.Create(model, matrix.shape[0], common | parameters)
+    edges, delay = matrix.tocoo(), float(DELAY / ms)
+    ends = edges.row.astype(np.int64) + 1, edges.col.astype(np.int64) + 1
+    nest.Connect(*ends, "one_to_one", {"weight": edges.data, "delay": np.full(edges.nnz, delay)})
+    if outside:
+        source = nest.Create("poisson_generator", params={"rate": float(outside[0])})
+        nest.Connect(source, neurons, syn_spec={"weight": outside[1], "delay": delay})
+    nest.Connect(neurons, recorder := nest.Create("spike_recorder"))
+    with nest.RunManager():
+        time = seconds(lambda: nest.Run(float(duration / ms)))
+    return time, recorder.n_events
+
+
+def rows_of(results, size):
+    """`results` has a time, a number of spikes and a duration for each name. Ours come first."""
+    ours = next(time / float(duration) for time, _, duration in results.values())
+    return [
+        [
+            name,
+            time / float(duration),
+            spikes / size / float(duration),
+            time / float(duration) / ours,
+        ]
+        for name, (time, spikes, duration) in results.items()
+    ]
+
+
+COLUMNS = ["simulator", "s per model second", "rate (Hz)", "relative"]
+
+
+def escape_network() -> Table:
+    matrix, r0, duration = wiring(100_000, 100, 0.1, -0.45), 2 * Hz, 2 * second
+    results = {}
+    ours = time_run(lambda: escape_noise(matrix, r0), duration)[:2]
+    results["ours, runtime mode, dt = 1 ms"] = *ours, duration
+    ours = in_standalone(lambda: escape_noise(matrix, r0), duration)
+    results["ours, standalone mode"] = *ours, duration
+    for name, integrated in [("integrated hazard", True), ("`rand()` each step", False)]:
+        peer = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated))
+        results[f"Brian2, {name}"] = peer.loop, peer.result.sum(), duration
+    parameters = {"c_1": 0.0, "c_2": float(r0), "c_3": 1.0, "with_reset": False}
+    parameters["dead_time"] = float(DEAD_TIME / ms)
+    results["NEST, `pp_psc_delta`"] = (
+        *in_nest(matrix, 300 * ms, "pp_psc_delta", parameters),
+        300 * ms,
+    )
+    return Table("Escape noise, 100,000 neurons", COLUMNS, rows_of(results, matrix.shape[0]))
+
+
+def against_rate() -> Table:
+    """Weights shrink as the rate rises, so that the potential keeps its spread."""
+    rows = []
+    for r0, duration in [(8, 1000), (32, 400), (128, 200)]:
+        shrink, r0, duration = (2 / r0) ** 0.5, r0 * Hz, duration * ms
+        matrix = wiring(100_000, 100, 0.1 * shrink, -0.45 * shrink)
+        ours, spikes, _ = time_run(lambda m=matrix, r=r0: escape_noise(m, r), duration, 2)
+        peer = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True)).loop
+        rows.append([x / float(duration) for x in (spikes / 1e5, ours, peer)] + [peer / ours])
+    columns = ["rate (Hz)", "ours", "Brian2, integrated hazard", "ratio"]
+    return Table("The same network at higher rates, s per model second", columns, rows)
+
+
+def brunel() -> Table:
+    """Model A with g = 5 and twice the threshold drive, but a fixed number of targets."""
+    jump, drive, duration = 0.1 / 20, 20_000 * Hz, 300 * ms
+    matrix = wiring(12_500, 1250, jump, -5 * jump)
+    ours = time_run(lambda: leaky(matrix, drive, jump), duration, 2)[:2]
+    peer = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump))
+    parameters = {"E_L": 0.0, "V_th": 1.0, "V_reset": 0.5, "t_ref": float(DEAD_TIME / ms)}
+    nest = in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump))
+    results = {
+        "ours, runtime mode, dt = 1 ms": (*ours, duration),
+        "Brian2, `PoissonInput`": (peer.loop, peer.result.sum(), duration),
+        "NEST, `iaf_psc_delta`": (*nest, duration),
+    }
+    return Table("Brunel's network, 12,500 neurons", COLUMNS, rows_of(results, matrix.shape[0]))
+
+
+def error_of_the_time_step() -> Table:
+    matrix, drive, jump, duration = sparse.csr_array((2000, 2000)), 800 * Hz, 0.05, 10 * second
+
+    def rate(counts):
+        rates = counts / float(duration)
+        return rates.mean(), rates.std(ddof=1) / np.sqrt(len(rates))
+
+    exact = dca.ExactSpikeMonitor(group := leaky(matrix, drive, jump))
+    b2.Network(group, exact).run(duration, namespace={})
+    truth, error = rate(exact.count)
+    rows = [["exact", f"{truth:.3f} ± {error:.3f}", ""]]
+    for step in (1, 0.5, 0.1, 0.02) * ms:
+        mean, error = rate(in_brian(matrix, duration, step, leaky_in_brian(drive, jump)).result)
+        rows.append([f"{step / ms:g}", f"{mean:.3f} ± {error:.3f}", f"{mean / truth - 1:+.1%}"])
+    return Table(
+        "The clock-driven error of a leaky neuron", ["dt (ms)", "rate (Hz)", "error"], rows
+    )
+
+
+def memory() -> Table:
+    script = """
+from benchmarks.continuous import *
+matrix = wiring(1_000_000, 100, 0.1, -0.45)
+exact = dca.ExactSpikeMonitor(group := escape_noise(matrix, 2 * Hz))
+b2.Network(group, exact).run(100 * ms, namespace={})
+"""
+    title = "A million escape-noise neurons of 100 targets, built and run for 0.1 s"
+    return Table(title, ["wall time (s)", "peak memory (MB)"], [whole_process(script)])
+
+
+def tables() -> Iterator[Table]:
+    b2.BrianLogger.suppress_name("repeated_spike")
+    for table in (escape_network, against_rate, brunel, error_of_the_time_step, memory):
+        yield table()
+
+
+if __name__ == "__main__":
+    show(tables())

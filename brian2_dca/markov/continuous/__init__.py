@@ -1,0 +1,1 @@
+"""Neurons that also change between events: equations, thinning, thresholds and delays."""
