@@ -40,16 +40,34 @@ g = dca.MarkovGroup(9, "x : integer\\ns : 1", ring, namespace=rates)
 b2.run(ms)"""
 
 
+# Gates that do not depend on each other, each with its own constants.
+GATES = """
+import pathlib, tempfile
+names = [f"x{{k}}" for k in range({0})]
+lines = [f"{{x}}' = (1/(1 + exp((v + {{k}})/9)) - {{x}})/{{k + 1}}" for k, x in enumerate(names)]
+path = pathlib.Path(tempfile.mkdtemp(), "gates.mod")
+path.write_text(
+    "NEURON {{ SUFFIX gates }} STATE {{ " + " ".join(names) + " }}"
+    + " BREAKPOINT {{ SOLVE d METHOD cnexp }} DERIVATIVE d {{ " + " ".join(lines) + " }}"
+)
+g = dca.MechanismGroup(path, 9)
+b2.run(ms)"""
+
+
+def by_size(title, what, prepare, script, sizes, base) -> Table:
+    times = {n: cold_and_warm_seconds(BRIAN + prepare, script.format(n)) for n in sizes}
+    rows = [[n, cold, cold / times[base][0], warm] for n, (cold, warm) in times.items()]
+    return Table(title, [what, "empty cache", f"relative to {base}", "a later process"], rows)
+
+
 def tables() -> Iterator[Table]:
     rows = [[name, *cold_and_warm_seconds(*script)] for name, script in FIRST_USES.items()]
     yield Table("Seconds for a first tiny run", ["", "empty cache", "a later process"], rows)
-    times = {
-        n: cold_and_warm_seconds(BRIAN + "dca.MarkovGroup", RING.format(n))
-        for n in (5, 25, 125, 250)
-    }
-    rows = [[n, cold, cold / times[25][0], warm] for n, (cold, warm) in times.items()]
-    columns = ["transitions", "empty cache", "relative to 25", "a later process"]
-    yield Table("Seconds for the first run of a `MarkovGroup`, by size of model", columns, rows)
+    title = "Seconds for the first run of a `{}`, by size of model".format
+    yield by_size(
+        title("MarkovGroup"), "transitions", "dca.MarkovGroup", RING, (5, 25, 125, 250), 25
+    )
+    yield by_size(title("MechanismGroup"), "states", "dca.MechanismGroup", GATES, (100, 300), 100)
 
 
 if __name__ == "__main__":

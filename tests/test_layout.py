@@ -12,7 +12,7 @@ import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
 LAYERS = """checks progress storage moved jit rng sampling lattice reactions markov nmodl brian
-    ensembles plotting __init__""".split()
+    ensembles plotting survey cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
     "brian": "step neurons mechanisms".split(),

@@ -93,6 +93,12 @@ def write(key: str, content: bytes) -> None:
             )
 
 
+def entries() -> list[Path]:
+    return [
+        path for path in (cache_directory() / "kernels").glob("*") if _OURS.fullmatch(path.name)
+    ]
+
+
 def _trim(folder: Path) -> None:
     """Remove the least recently used entries until the rest fit. Others may be doing the same."""
     entries = []

@@ -2,8 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+
+#: The lines of the k-th included file are numbered from k times this.
+LINES_OF_A_FILE = 10**6
+
+
+def place(file: str, included: Sequence[str], line: int) -> tuple[str, int]:
+    """Return the file that a line belongs to, and its number there."""
+    return (file, *included)[line // LINES_OF_A_FILE], line % LINES_OF_A_FILE
 
 
 class NmodlError(ValueError):
@@ -34,16 +42,16 @@ class UnsupportedError(NmodlError):
 
 
 class NmodlWarning(UserWarning):
-    """A statement of an NMODL file has no effect here."""
+    """A statement of an NMODL file has no effect here, or another than in NEURON."""
 
 
 @contextmanager
-def in_file(file: str) -> Iterator[None]:
+def in_file(file: str, included: Sequence[str] = ()) -> Iterator[None]:
     """Names the file in errors from the passes, which know only lines."""
     try:
         yield
     except NmodlError as error:
         if not error.file:
-            error.file = file
-            error.args = (error.cause, error.line, file)
+            error.file, error.line = place(file, included, error.line)
+            error.args = (error.cause, error.line, error.file)
         raise

@@ -1,6 +1,7 @@
 """The sizes past which a file is refused, so that no file can exhaust time, memory or the stack."""
 
 FILE_BYTES = 256 * 1024
+INCLUDES = 64  # files, all of which count towards the size
 BRACKETS = 32  # levels of ( [ {
 DEPTH = 120  # levels of the syntax tree, with calls expanded: a sum of n terms has n
 BRANCHES = 48  # levels of conditionals and loops, with calls expanded

@@ -7,15 +7,15 @@ import os
 import warnings
 from pathlib import Path
 
-from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.analysis.checker import check
-from brian2_dca.nmodl.analysis.flatten import Flattener
+from brian2_dca.nmodl.analysis.flatten import SYSTEMS, Flattener
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
+from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint
 from brian2_dca.nmodl.solvers.lowering import lower
 from brian2_dca.nmodl.solvers.methods import solve
+from brian2_dca.nmodl.syntax.includes import Source, read_source
 from brian2_dca.nmodl.syntax.parser import parse
-from brian2_dca.nmodl.syntax.text import decode
 
 
 def _shipped() -> dict[str, Path]:
@@ -44,11 +44,21 @@ def _survey(mechanism: Mechanism) -> list[tuple[int, str, bool]]:
     """Check all statements. List those without effect: line, reason, and whether to warn."""
     program = lower(mechanism)
     notes = [(line, reason, True) for line, reason in program.omitted]
+    for name in accumulated_in_breakpoint(mechanism):
+        reason = f"BREAKPOINT changes {name} once in each step, where NEURON runs it twice"
+        notes.append((mechanism._breakpoint[0].line, reason, True))
+    phases = program.phases.values()
+    for name, ion in mechanism._ions.items():
+        line, is_read = mechanism._variables[name].line, any(name in x.inputs for x in phases)
+        if ion.quantity == "diffusive":
+            notes.append((line, f"{name} diffuses only if the host's equations make it", True))
+        elif mechanism.kind == "point" and name in mechanism.currents and ion.read and is_read:
+            notes.append((line, f"{name} is read in nA, where NEURON gives a density", True))
     unused = Flattener(mechanism, solve)  # one for all, so that they share one size limit
     for block in mechanism._blocks.values():
         if block.name in program.reached:
             continue
-        routine = block.kind in ("FUNCTION", "PROCEDURE")
+        routine = block.kind not in SYSTEMS
         reason = f"{block.kind} {block.name} is never {'called' if routine else 'solved'}"
         surprising = not routine
         try:
@@ -61,13 +71,14 @@ def _survey(mechanism: Mechanism) -> list[tuple[int, str, bool]]:
 
 
 @functools.lru_cache(maxsize=64)
-def _load(data: bytes, file: str) -> tuple[Mechanism, list[str]]:
-    with in_file(file):
-        mechanism = check(parse(decode(data)), file)
+def _load(source: Source, file: str) -> tuple[Mechanism, list[str]]:
+    with in_file(file, source.included):
+        mechanism = check(parse(source), file, source.included)
         notes = _survey(mechanism)
     # Set in place, since the lowered program is remembered for this very object.
-    object.__setattr__(mechanism, "notes", tuple(f"line {n}: {why}" for n, why, _ in notes))
-    return mechanism, [f"{file}, line {n}: {why}" for n, why, surprising in notes if surprising]
+    texts = {f"{mechanism._at(line)}: {why}": surprising for line, why, surprising in notes}
+    object.__setattr__(mechanism, "notes", tuple(x.removeprefix(f"{file}, ") for x in texts))
+    return mechanism, [text for text, surprising in texts.items() if surprising]
 
 
 def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:
@@ -91,9 +102,7 @@ def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:
     if isinstance(source, Mechanism):
         return source
     path = _locate(source)
-    with open(path, "rb") as file:
-        data = file.read(limits.FILE_BYTES + 1)
-    mechanism, surprises = _load(data, str(path))
+    mechanism, surprises = _load(read_source(path), str(path))
     for message in surprises:
         warnings.warn(message, NmodlWarning, stacklevel=2)
     return mechanism

@@ -9,8 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import BrianObject, Group, Quantity
+from brian2 import BrianObject, Group, Quantity, SpikeSource
+from brian2.core.namespace import get_local_namespace
 
+from brian2_dca.brian.mechanisms.differences import warn_of_differences, warn_once
 from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
 from brian2_dca.brian.mechanisms.inputs import Inputs, public_names
 from brian2_dca.brian.mechanisms.member import Member, first_repeat
@@ -19,17 +21,19 @@ from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import KernelGroup, active_of
 from brian2_dca.brian.step.running import is_running, run_being_prepared
 from brian2_dca.brian.step.seeds import Seed
-from brian2_dca.brian.step.variables import OwnVariable
+from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, spike_space
 from brian2_dca.checks import check_format, check_integer, check_threads
 from brian2_dca.jit.arrays import read_only
+from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.engine.sites import Sites
+from brian2_dca.nmodl.solvers.lowering import makes_spikes
 from brian2_dca.nmodl.solvers.standard import check_correlation
 from brian2_dca.rng.located import MECHANISM_ID
 
 __all__ = ["MechanismGroup"]
 
-STATE_FORMAT = 1
+STATE_FORMAT = 2
 _ATTRIBUTES = {
     *"start stop events namespace variables codeobj_class indices mechanism host method".split(),
     *"sites cell_ids site_ids mechanism_id channel_states group source spikes".split(),
@@ -44,12 +48,13 @@ def _ranks(cells: np.ndarray) -> np.ndarray:
     return ranks
 
 
-class MechanismGroup(KernelGroup, HasMember):
+class MechanismGroup(KernelGroup, HasMember, SpikeSource):
     """Sites of one NMODL mechanism, on the neurons or compartments of a host group.
 
     States, parameters and assigned variables are attributes, in the units that the file declares.
     A name that Brian2 reserves gets the mechanism's name as a suffix, as in ``i_expsyn``. INITIAL
-    runs at the start of the first run; states that were set before then keep their values.
+    runs at the start of the first run; states that were set before then keep their values. A
+    mechanism that calls ``net_event`` is a source of spikes.
 
     Parameters
     ----------
@@ -72,6 +77,11 @@ class MechanismGroup(KernelGroup, HasMember):
         For each ion variable, such as ``"ek"`` or ``"cai"``, a value or the name of a host
         variable. What the mechanism writes goes to that variable. Sodium, potassium and calcium
         have NEURON's default concentrations and reversal potentials.
+    pointers : dict, optional
+        For each POINTER or EXTERNAL, a `linked_var`, a value or the name of a host variable.
+    tables : dict, optional
+        For each FUNCTION_TABLE, a pair of its arguments and its values, or one value. They are
+        plain numbers in the file's units.
     channels : int, array or dict, optional
         Makes the mechanism a finite population of stochastic channels: their number on each site,
         or a dictionary with one such entry for each current.
@@ -107,6 +117,8 @@ class MechanismGroup(KernelGroup, HasMember):
         parameters: Mapping[str, Any] | None = None,
         celsius: Any = None,
         ions: Mapping[str, Any] | None = None,
+        pointers: Mapping[str, Any] | None = None,
+        tables: Mapping[str, Any] | None = None,
         channels: Any = None,
         method: str = "auto",
         correlation: Any = None,
@@ -142,6 +154,7 @@ class MechanismGroup(KernelGroup, HasMember):
         inputs.set_parameters(parameters, public_names(mechanism, taken))
         inputs.set_celsius(celsius)
         inputs.set_ions(ions)
+        inputs.set_pointers(pointers)
         inputs.set_outputs(current, conductance)
         inputs.complete()
 
@@ -153,9 +166,10 @@ class MechanismGroup(KernelGroup, HasMember):
             np.stack([cells, ranks]),
             None if correlation is None else check_correlation(correlation, mechanism),
             self._channels,
+            inputs.checked_tables(tables),
         )
         for key, values in inputs.values.items():
-            self._sites.values(key)[...] = values
+            self._sites.set_given(key, values)
         self._set_fingerprint(mechanism_id)
         self._seed = Seed(seed, self._sites.reseeding)
 
@@ -210,8 +224,15 @@ class MechanismGroup(KernelGroup, HasMember):
             if channels and key in channels.followed:
                 variable.after_set = self._member.follow_states_in_a_run
                 self._member.guarded.append(variable)
+            if key in inputs.links:
+                self._member.fetched.append(variable)
+        if makes_spikes(sites.program):
+            add_spike_space(self)
+            self._member.space = spike_space(self)
 
     def _join_host(self) -> None:
+        for target in self._member.inputs.links.values():
+            self.add_dependency(target.group)
         if self._host:
             self.add_dependency(self._host.group)
             if self._mechanism._post_event and "spike" not in getattr(
@@ -255,6 +276,18 @@ class MechanismGroup(KernelGroup, HasMember):
         self._seed.set(seed)
 
     @property
+    def spikes(self) -> np.ndarray:
+        """The sites that spiked in the latest step."""
+        if self._member.space is None or not self._sites.events:
+            raise AttributeError(f"{self._mechanism.name} never calls net_event")
+        return self._member.space.get_value()[: self._sites.events.grid.state[LATEST]]
+
+    def _review(self) -> None:
+        if self._sites.events and (repeater := self._sites.events.grid.state[REPEATER]):
+            text = f"site {repeater - 1} spiked more than once in a step"
+            warn_once(self._member, f"{text}; its further spikes come in the following steps")
+
+    @property
     def cell_ids(self) -> np.ndarray:
         return read_only(self._sites.ids[0])
 
@@ -295,7 +328,7 @@ class MechanismGroup(KernelGroup, HasMember):
         """
         self._back_end.will_write(self)
         self._member.connect()
-        self._member.initialize()
+        self._member.initialize(get_local_namespace(level=1))
         if not is_running():
             self._seed.stop_using()
 
@@ -307,13 +340,16 @@ class MechanismGroup(KernelGroup, HasMember):
         self._member.check_fingerprints(earlier)
         self._member.check_writers(earlier)
         self._member.follow_states()
-        self._member.ready()
+        self._member.ready(namespace=run_namespace)
+        warn_of_differences(self._member, members)
 
     def _capture(self) -> dict[str, Any]:
         sites = self._sites
         return {
             "format": STATE_FORMAT,
             "values": {name: sites.values(name).copy() for name in sites.program.variables},
+            "starts": {name: values.copy() for name, values in sites.starts.items()},
+            "events": sites.events and sites.events.capture(),
             "step": sites.step,
             "initialized": sites.initialized,
             "seed": self._seed.next_value,
@@ -327,8 +363,16 @@ class MechanismGroup(KernelGroup, HasMember):
             raise ValueError(
                 f"the stored state of {self.name} is of another mechanism or number of sites"
             )
+        if sites.events:
+            sites.events.restore(state["events"])
         for name, values in state["values"].items():
             sites.values(name)[...] = values
+        for name, values in state.get("starts", {}).items():
+            sites.starts[name][:] = values
+        for name in sites.starts if state["format"] == 1 and not state["initialized"] else ():
+            # There a state that was a concentration held its default, not the mark of being unset.
+            if sites.row(name) in sites.settable:
+                sites.starts[name][:], sites.values(name)[:] = sites.values(name), -0.0
         sites.step, sites.initialized = state["step"], state["initialized"]
         self._member.unready[0] = not sites.initialized
         if sites.is_random and self._seed.restore(state["seed"]) and state["seed"] is not None:

@@ -133,8 +133,5 @@ class Host:
                 "not constant, shared, linked or an integer"
             )
 
-    def at_sites(self, name: str) -> Elements:
-        return elements_of(self.group, name, self.sites)
-
     def everywhere(self, name: str) -> Elements:
         return elements_of(self.group, name, np.arange(len(self.group)))

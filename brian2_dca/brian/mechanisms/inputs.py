@@ -8,15 +8,17 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import kelvin
+from brian2 import Quantity, kelvin
+from brian2.core.variables import LinkedVariable
 from brian2.units.constants import zero_celsius
 from brian2.units.fundamentalunits import get_dimensions
 
 from brian2_dca.brian.mechanisms.host import Host, brian_names, dimensions_of, site_values
+from brian2_dca.brian.mechanisms.pointers import Target, factor_for, target_of
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlWarning
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, lower
-from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, needs_value
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, is_assigned, needs_value, pools_of
 
 
 def public_names(mechanism: Mechanism, taken: Collection[str]) -> dict[str, str]:
@@ -33,6 +35,23 @@ def _mapping(what: str, value: Any) -> Mapping[str, Any]:
     return value
 
 
+def _checked_table(block: Any, given: Any) -> np.ndarray:
+    """Return a row of arguments and a row of values."""
+    is_pair = isinstance(given, tuple | list) or np.ndim(given) == 2
+    rows = list(given) if is_pair else [[0.0], [given]]
+    if any(isinstance(x, Quantity) for x in (given, *rows)):
+        raise TypeError(f"the table {block.name} takes plain numbers, in the file's units")
+    shapes = {np.shape(row) for row in rows}
+    if len(rows) != 2 or len(shapes) > 1 or np.ndim(rows[0]) != 1 or not len(rows[0]):
+        raise ValueError(f"the table {block.name} takes one value, or as many arguments as values")
+    table = np.array(rows, dtype=float)
+    if not (np.isfinite(table).all() and (np.diff(table[0]) > 0).all()):
+        raise ValueError(f"the table {block.name} must be finite, with rising arguments")
+    if is_pair and len(block.arguments) != 1:
+        raise NotImplementedError(f"{block.name} has not one argument, so it takes only a constant")
+    return table
+
+
 class Inputs:
     """The checked arguments that give values to a mechanism, or connect it to its host.
 
@@ -41,7 +60,9 @@ class Inputs:
     values : dict
         Values in SI units, by the file's name of the variable.
     links : dict
-        The host variable that each linked variable stands for.
+        What each linked variable stands for.
+    by_default : list
+        The ion variables that are read and have their standard value.
     sums : dict
         For each host variable that receives a sum, the variables that are added to it.
     """
@@ -50,7 +71,8 @@ class Inputs:
         self.mechanism, self.host, self.n = mechanism, host, n
         self.variables = lower(mechanism).variables
         self.values: dict[str, Any] = {}
-        self.links: dict[str, str] = {}
+        self.links: dict[str, Target] = {}
+        self.by_default: list[str] = []
         self.sums: dict[str, list[str]] = {}
 
     def _value(self, name: str, value: Any, what: str) -> None:
@@ -66,7 +88,10 @@ class Inputs:
 
     def _link(self, name: str, target: str, purpose: str, written: bool = False) -> None:
         self._check_host(name, target, purpose, written)
-        self.links[name] = target
+        assert self.host is not None
+        if written and len(np.unique(self.host.sites)) < self.n:
+            raise ValueError(f"two sites on one cell cannot both write {name} to the host")
+        self.links[name] = Target(self.host.group, target, self.host.sites)
 
     def _sum(self, names: Collection[str], target: str, purpose: str) -> None:
         self._check_host(next(iter(names)), target, purpose, written=True)
@@ -90,6 +115,10 @@ class Inputs:
         start = f"{key!r} is not a parameter of {self.mechanism.name}"
         if key in self.mechanism._ions:
             return f"{start}; give it in ions="
+        if key in (*self.mechanism._pointers, *self.mechanism._tables):
+            return (
+                f"{start}; give it in {'tables' if key in self.mechanism._tables else 'pointers'}="
+            )
         if key in ("celsius", "v"):
             return f"{start}; " + ("give it as celsius=" if key == "celsius" else "the host has it")
         if key in self.variables:
@@ -131,13 +160,49 @@ class Inputs:
                     raise TypeError(f"{name} is written, so ions= must name a host variable for it")
                 self._sum([name], value, name)
                 if ion.read:
-                    self.links[name] = value
+                    self._link(name, value, name)
             elif isinstance(value, str):
                 self._link(name, value, name, ion.written)
-                if ion.written and self.host and len(np.unique(self.host.sites)) < self.n:
-                    raise ValueError(f"two sites on one cell cannot both write {name} to the host")
             else:
                 self._value(name, value, name)
+
+    def _named(self, what: str, given: Any, names: Collection[str], kind: str) -> Mapping[str, Any]:
+        given, mechanism = _mapping(what, given), self.mechanism.name
+        for name in given.keys() - names:
+            raise ValueError(
+                f"{name!r} is not a {kind} of {mechanism}, which has {', '.join(names) or 'none'}"
+            )
+        return given
+
+    def set_pointers(self, pointers: Any) -> None:
+        given = self._named("pointers", pointers, self.mechanism._pointers, "POINTER")
+        phases = lower(self.mechanism).phases.values()
+        for name in self.mechanism._pointers:
+            variable, value = self.variables[name], given.get(name)
+            if isinstance(value, str | LinkedVariable):
+                written = is_assigned(self.mechanism, name)
+                self.links[name] = target_of(variable, value, self.host, self.n, written)
+            elif value is not None:
+                dimensions = get_dimensions(Quantity(value) if isinstance(value, list) else value)
+                values = site_values(f"the pointer {name}", value, dimensions, self.n)
+                self.values[name] = values * factor_for(variable, dimensions, repr(value))
+            elif any(name in phase.inputs | phase.outputs for phase in phases):
+                raise ValueError(
+                    f"the pointer {name} of {self.mechanism.name} is not set; pass pointers="
+                    f"{{{name!r}: ...}} with linked_var(...), a value or a host variable's name"
+                )
+
+    def checked_tables(self, tables: Any) -> list[np.ndarray]:
+        mechanism, checked = self.mechanism, []
+        given = self._named("tables", tables, mechanism._tables, "FUNCTION_TABLE")
+        for name in mechanism._tables:
+            if name not in given and name in lower(mechanism).reached:
+                raise ValueError(
+                    f"the FUNCTION_TABLE {name} of {mechanism.name} is not set; pass tables="
+                    f"{{{name!r}: (arguments, values)}} or one value, in the file's units"
+                )
+            checked.append(_checked_table(mechanism._blocks[name], given.get(name, 0.0)))
+        return checked
 
     def set_outputs(self, current: Any, conductance: Any) -> None:
         mechanism = self.mechanism
@@ -161,25 +226,29 @@ class Inputs:
             outside = variable.role == "input" or name in mechanism._ions
             if not outside or name in self.values or name in self.links:
                 continue
-            needed = needs_value(mechanism, name)
+            needed = needs_value(mechanism, name) or name == "v" and is_assigned(mechanism, name)
             if name == "v" and host and (needed or "v" in host.group.variables):
                 if needed or host.group.variables["v"].dim is dimensions_of(variable):
-                    self._link("v", "v", "the membrane potential")
+                    self._link("v", "v", "the membrane potential", is_assigned(mechanism, "v"))
             elif name in ("diam", "area") and host and host.is_spatial:
                 self._link(name, "diameter" if name == "diam" else "area", name)
             elif name in STANDARD_VALUES:
                 standard = STANDARD_VALUES[name]
                 self.values[name] = standard * variable.scale
+                if needed and name in mechanism._ions and not mechanism._ions[name].written:
+                    self.by_default.append(name)
                 if needed and name != "v" and variable.default not in (None, standard):
                     how = "celsius=" if name == "celsius" else "ions="
                     warnings.warn(
-                        f"{mechanism.file}, line {variable.line}: as in NEURON, {name} is "
+                        f"{mechanism._at(variable.line)}: as in NEURON, {name} is "
                         f"{standard:g} and not the file's {variable.default:g}; set it with {how}",
                         NmodlWarning,
                         stacklevel=4,
                     )
             elif needed:
                 missing["ions" if name in mechanism._ions else "parameters"].append(name)
+        for name in self.links.keys() & STANDARD_VALUES.keys() & {*pools_of(mechanism)}:
+            self.values[name] = STANDARD_VALUES[name] * self.variables[name].scale  # to start from
         if names := missing["ions"] + missing["parameters"]:
             keywords = (
                 f"{how}={{{', '.join(f'{name!r}: ...' for name in listed)}}}"

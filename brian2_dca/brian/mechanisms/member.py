@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from brian2 import Subgroup
 
 from brian2_dca.brian.mechanisms.host import Host
 from brian2_dca.brian.mechanisms.inputs import Inputs
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.running import is_running
+from brian2_dca.brian.step.running import is_running, run_being_prepared
 from brian2_dca.brian.step.seeds import Seed
-from brian2_dca.brian.step.variables import Elements, array_of, spike_space, value_of
+from brian2_dca.brian.step.variables import (
+    Elements,
+    array_of,
+    refresh_constant_over_dt,
+    spike_space,
+    value_of,
+)
 from brian2_dca.jit.calls import Assign, Call, stop_if
 from brian2_dca.nmodl.engine import phases
+from brian2_dca.nmodl.engine.events import Pathway
 from brian2_dca.nmodl.engine.exchange import Link, Share
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, current_sign
+from brian2_dca.nmodl.solvers.standard import is_assigned
 from brian2_dca.rng.located import MECHANISM_ID
 
-CURRENTS, STATES, SPIKES = "start", "after_groups", "after_thresholds"
+CURRENTS, STATES, SPIKES, WATCHES = "start", "after_groups", "after_thresholds", "after_synapses"
 
 
 def first_repeat(ids: np.ndarray) -> tuple[int, int] | None:
@@ -51,15 +61,34 @@ class Member:
         self.guarded: list[Any] = []
         #: Set by a restore, in the middle of a run, to a state from before INITIAL.
         self.unready = np.zeros(1, dtype=np.int64)
+        #: Its own variables that are fetched from elsewhere in each step.
+        self.fetched: list[Any] = []
+        #: Lists the sites that spike, if they can.
+        self.space: Any = None
+        self.warned: set[str] = set()
         self._links: list[tuple[Elements, Link]] = []
+        self._pathways: list[weakref.ref[Any]] = []
 
     @property
     def slots(self) -> tuple[str, ...]:
         hears_spikes = self.host and self.sites.mechanism._post_event
-        return (CURRENTS, STATES, SPIKES) if hears_spikes else (CURRENTS, STATES)
+        watches = "watch" in self.sites.program.phases
+        return CURRENTS, STATES, *[SPIKES] * bool(hears_spikes), *[WATCHES] * watches
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_links": []}
+        return vars(self) | {"_links": [], "_pathways": []}
+
+    def register(self, pathway: Any) -> int:
+        """Return the number by which pending events know a pathway onto these sites."""
+        self._pathways.append(weakref.ref(pathway))
+        return len(self._pathways)
+
+    def _wire(self) -> None:
+        if events := self.sites.events:
+            objects = run_being_prepared().objects
+            pathways = [reference() for reference in self._pathways]
+            found = [x and Pathway(*x.arrays(), not objects or x in objects) for x in pathways]
+            back_end().perform(events.wire(found, self.sites.program.phases["receive"]))
 
     def connect(self) -> None:
         """Look up the host's arrays and the time, and settle the seed."""
@@ -67,24 +96,46 @@ class Member:
         if sites.is_random:
             self.seed.start_using()
         self._set_times()
-        for name, target in self.inputs.links.items() if self.host else ():
-            ion, source = sites.mechanism._ions.get(name), self.host.at_sites(target)  # type: ignore[union-attr]
-            written = bool(ion and ion.written and ion.quantity != "current")
-            self._links.append((source, Link(name, source.array, source.index, written)))
+        for name, target in self.inputs.links.items():
+            ion, source = sites.mechanism._ions.get(name), target.elements()
+            written = (
+                ion.quantity != "current"
+                if ion and ion.written
+                else is_assigned(sites.mechanism, name)
+            )
+            link = Link(name, source.array, source.index, written, target.factor)
+            self._links.append((source, link))
         sites.links = [link for _, link in self._links]
         for source in self.linked(written=True):
             back_end().forget(source.variable)
+        self._wire()
 
     def _set_times(self) -> None:
-        back_end().perform([Assign(self.sites.times, [self.clock.t_ * 1e3, self.clock.dt_ * 1e3])])
+        back_end().perform(
+            [Assign(self.sites.times[:2], [self.clock.t_ * 1e3, self.clock.dt_ * 1e3])]
+        )
 
     def _follow_indices(self) -> list[Call]:
         return [call for source, _ in self._links for call in source.calls]
 
-    def initialize(self) -> None:
+    def initialize(self, namespace: Any = None) -> None:
+        """With a `namespace`, INITIAL sees subexpressions before a step has evaluated them."""
+        sites, again = self.sites, self.sites.initialized
         self._set_times()
+        for name, target in self.inputs.links.items() if namespace is not None else ():
+            if name in sites.program.phases["initial"].inputs:
+                group = target.group.source if isinstance(target.group, Subgroup) else target.group
+                refresh_constant_over_dt(group, {target.name}, namespace)
         back_end().perform(self._follow_indices())
-        phases.initialize(self.sites, back_end().perform)
+        phases.initialize(sites, back_end().perform)
+        for pathway in filter(None, (x() for x in self._pathways)) if again or sites.events else ():
+            pathway.start_connections(anew=again)
+        back_end().perform(phases.delivery_calls(sites, 0.0))
+
+    def clear_spikes(self) -> None:
+        """Or sites that no longer run would repeat their last ones."""
+        if self.space is not None:
+            back_end().perform([Assign(array_of(self.space)[-1:], 0)])
 
     def follow_states(self) -> None:
         """Check what has been set or restored, and draw the channels of states that were set."""
@@ -96,10 +147,10 @@ class Member:
         if is_running():
             self.follow_states()
 
-    def ready(self, status: int = 0) -> None:
+    def ready(self, status: int = 0, namespace: Any = None) -> None:
         """Run INITIAL if that has not happened."""
         if not self.sites.initialized:
-            self.initialize()
+            self.initialize(namespace)
         self.unready[0] = 0
 
     def linked(self, written: bool) -> list[Elements]:
@@ -120,6 +171,17 @@ class Member:
             shares[whole.variable] = Share(whole.array, whole.index, index, rows, sites.ids)
         return shares
 
+    def opening_calls(self) -> phases.Calls:
+        """These may set the host's variables, so they come before any mechanism's currents."""
+        sites, t = self.sites, value_of(self.clock.variables["t"])
+        shown = self.space is not None and sites.events
+        return [
+            Call(stop_if, (self.unready,), self.ready),
+            *self._follow_indices(),
+            *phases.opening_calls(sites, t, self.clock.dt_),
+            *([shown.showing(array_of(self.space))] if shown else []),
+        ]
+
     def calls(self, slot: str) -> phases.Calls:
         calls = self._calls(slot)
         return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
@@ -127,14 +189,12 @@ class Member:
     def _calls(self, slot: str) -> phases.Calls:
         sites, host = self.sites, self.host
         if slot == STATES:
-            return phases.advance_calls(sites, self.threads)
+            return [*phases.advance_calls(sites, self.threads), *phases.delivery_calls(sites, 1.0)]
         if slot == CURRENTS:
             slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
-            t, dt = value_of(self.clock.variables["t"]), self.clock.dt_
-            return [
-                *self._follow_indices(),
-                *phases.current_calls(sites, t, dt, slope, self.threads),
-            ]
+            return phases.current_calls(sites, slope, self.threads)
+        if slot == WATCHES:
+            return phases.watch_calls(sites) if slot in self.slots else []
         if slot not in self.slots or not host or (spikes := spike_space(host.parent)) is None:
             return []
         cells = None if host.is_spatial else host.in_parent
@@ -159,7 +219,9 @@ class Member:
 
     def check_writers(self, earlier: Sequence[Member]) -> None:
         """Currents add up, but a concentration or a reversal potential has one author."""
-        for ours in self.linked(written=True):
+        for ours in (
+            x for x, link in self._links if link.written and link.name in self.sites.mechanism._ions
+        ):
             for other in earlier:
                 for rival in other.linked(written=True):
                     if rival.variable is ours.variable and np.isin(ours.index, rival.index).any():

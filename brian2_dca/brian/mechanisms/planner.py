@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.brian.mechanisms.differences import warn_once
 from brian2_dca.brian.mechanisms.member import CURRENTS, Member
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import writes_to
@@ -71,6 +72,7 @@ class HostPlanner(Planner):
         self._workers = Workers()
         prepared = run.objects[: run.objects.index(self)]
         self._check_writers_of_channels(prepared)
+        self._check_writers_of_links(prepared)
         sums = self._terms()
         for variable, terms in sums.items():
             self._check_other_writers(variable, terms, prepared)
@@ -94,7 +96,10 @@ class HostPlanner(Planner):
             sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
         for (slot, order), operation in self._operations.items():
             calls: list[Call | SideBySide] = []
-            for member in (member for member in self._members if member.order == order):
+            members = [member for member in self._members if member.order == order]
+            for member in members if slot == CURRENTS else ():
+                calls += member.opening_calls()
+            for member in members:
                 calls += member.calls(slot)
                 operation.reads |= member.reads
                 operation.writes |= {x.variable for x in member.linked(written=True)}
@@ -125,6 +130,12 @@ class HostPlanner(Planner):
                 "overwritten",
                 once=True,
             )
+
+    def _check_writers_of_links(self, prepared: list[Any]) -> None:
+        for member in self._members:
+            for write in writes_to(set(member.fetched), prepared):
+                text = f"what {write.writer.name} writes to {write.variable.name} is lost"
+                warn_once(member, f"{text}, since that is linked; write to the variable itself")
 
     def _check_other_writers(
         self, variable: Any, terms: list[tuple[Member, Share]], prepared: list[Any]
@@ -177,6 +188,8 @@ class HostPlanner(Planner):
         self._clear()
 
     def _clear(self) -> None:
+        for member in self._members:
+            member.clear_spikes()
         self._members, self._workers = [], None
         for operation in self._operations.values():
             operation.clear()

@@ -17,8 +17,9 @@ from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
 from brian2_dca.brian.step.variables import array_of, value_of
 from brian2_dca.checks import check_format
-from brian2_dca.jit.calls import Call, Calls
-from brian2_dca.nmodl.engine.phases import connection_calls, event_calls, set_event_time
+from brian2_dca.jit.calls import Assign, Call, Calls
+from brian2_dca.nmodl.engine.phases import clear_all, connection_calls, event_calls, set_event_time
+from brian2_dca.nmodl.syntax.tree import ConnectionInitial
 
 __all__ = ["MechanismSynapses"]
 
@@ -35,6 +36,27 @@ class _Delivery(KernelPathway):
         self._member, self._argument_names = member, names
         self._started = np.zeros(1, dtype=np.int64)  # connections whose INITIAL has run
         super().__init__(synapses, delay)
+        self._number = member.register(self)
+
+    def arrays(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Return each connection's site, and its arguments."""
+        variables = [self.synapses.variables[name] for name in self._argument_names]
+        for variable in variables:
+            back_end().forget(variable)
+        return array_of(self.synapse_targets), [array_of(variable) for variable in variables]
+
+    def start_connections(self, anew: bool = False) -> None:
+        """Run the inner INITIAL. Without one, starting `anew` clears all but the weight."""
+        sites, (targets, arguments) = self._member.sites, self.arrays()
+        if anew:
+            block: Any = sites.mechanism._net_receive
+            cleared = (
+                [] if any(isinstance(x, ConnectionInitial) for x in block.body) else arguments[1:]
+            )
+            back_end().perform(
+                [Assign(self._started, 0), *(Call(clear_all, (x,)) for x in cleared)]
+            )
+        back_end().perform(connection_calls(sites, targets, self._started, arguments, self._number))
 
     def _list_calls(self, targets: np.ndarray) -> Calls:
         member, sites = self._member, self._member.sites
@@ -42,15 +64,12 @@ class _Delivery(KernelPathway):
             back_end().will_write(self.synapses.target)
             member.connect()
         member.ready()
-        variables = [self.synapses.variables[name] for name in self._argument_names]
-        arguments = [array_of(variable) for variable in variables]
-        for variable in variables:
-            back_end().forget(variable)
-        back_end().perform(connection_calls(sites, targets, self._started, arguments))
+        self.start_connections()
+        arguments = self.arrays()[1]
         t, now = (value_of(x.clock.variables["t"]) for x in (member, self))
         slack = Clock.epsilon_dt * min(member.clock.dt_, self.clock.dt_)
         when = Call(set_event_time, (sites.times, t, member.clock.dt_, now, slack))
-        return [when, *event_calls(sites, "receive", targets, self._due, arguments)]
+        return [when, *event_calls(sites, "receive", targets, self._due, arguments, self._number)]
 
     def _capture(self) -> dict[str, Any]:
         pathway = self._capture_as_brian()

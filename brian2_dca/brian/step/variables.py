@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from brian2.core.variables import ArrayVariable, VariableView
 from brian2.input.timedarray import _find_K
+from brian2.utils.stringtools import get_identifiers
 
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.standalone import Program
@@ -163,3 +164,16 @@ def elements_of(group: Any, name: str, members: np.ndarray) -> Elements:
     if chain and not (live := variables[chain[0]]).read_only:
         calls.append(Call(follow_index, (index, array_of(live), places, len(array)), refuse))
     return Elements(variables[name], array, index, tuple(calls))
+
+
+def refresh_constant_over_dt(group: Any, names: set[str], namespace: Any) -> None:
+    """Evaluate those of these variables that Brian2 would evaluate only when a step starts."""
+    updater = getattr(group, "subexpression_updater", None)
+    lines = dict(x.split(" = ", 1) for x in updater.abstract_code.splitlines()) if updater else {}
+    needed: set[str] = set()
+    while fresh := names - needed:
+        needed |= fresh
+        texts = (lines.get(x) or getattr(group.variables.get(x), "expr", "") for x in fresh)
+        names = get_identifiers(" ".join(texts))
+    for name in (x for x in lines if x in needed):
+        group.state(name).set_item(slice(None), lines[name], namespace=namespace)

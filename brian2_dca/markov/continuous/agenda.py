@@ -1,8 +1,4 @@
-"""What is due at known times: an alarm for some neurons, and the spikes that are under way.
-
-Each is a binary heap of entries that start with a time and a rank, which decides ties. So the order
-of events does not depend on how a heap is laid out.
-"""
+"""What is due at known times: an alarm for some neurons, and the spikes that are under way."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,14 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brian2_dca.jit import inline, outline
-from brian2_dca.jit.intrinsics import signed, unsigned
+from brian2_dca.jit.intrinsics import signed
+from brian2_dca.sampling.heap import OWNERS, RANK, TIME, sift, swap
 
-#: The numbers in an entry. An alarm has the first two. A spike has a serial number as its rank,
+#: Each is a heap. An alarm has only a time and a rank. A spike has a serial number as its rank,
 #: the place of its next connection, and the time of the event that sent it.
-TIME, RANK, SOURCE, TRANSITION, CURSOR, SENT = range(6)
+SOURCE, TRANSITION, CURSOR, SENT = range(2, 6)
 ALARM, SPIKE = 2, 6
 #: The rank of an alarm is its neuron, plus this if a transition without a rate is to happen.
-READY = 2**32
+READY = OWNERS
 
 #: The entries of `Agenda.counts`. `SHOWN` tells that all neurons have been shown since the loop
 #: last ran, and `SHARED_CHANGED` that a value which they share is no longer the known one.
@@ -34,38 +31,6 @@ class Agenda(NamedTuple):
     repeats: np.ndarray  # per neuron: when it last had a transition without a rate, and how many
 
 
-@inline
-def _earlier(heap: np.ndarray, a: int, b: int) -> bool:
-    first, second = heap[unsigned(a + TIME)], heap[unsigned(b + TIME)]
-    by_rank = heap[unsigned(a + RANK)] < heap[unsigned(b + RANK)]
-    return (first < second) | ((first == second) & by_rank)
-
-
-@inline
-def _swap(heap: np.ndarray, width: int, places: np.ndarray, a: int, b: int) -> None:
-    for k in range(width):
-        i, j = unsigned(width * a + k), unsigned(width * b + k)
-        heap[i], heap[j] = heap[j], heap[i]
-    if width == ALARM:
-        places[unsigned(signed(heap[unsigned(width * a + RANK)]) % READY)] = a + 1
-        places[unsigned(signed(heap[unsigned(width * b + RANK)]) % READY)] = b + 1
-
-
-@inline
-def _sift(heap: np.ndarray, width: int, places: np.ndarray, count: int, k: int) -> None:
-    """Move entry `k` up or down to where it belongs."""
-    while k > 0 and _earlier(heap, width * k, width * ((k - 1) >> 1)):
-        _swap(heap, width, places, k, (k - 1) >> 1)
-        k = (k - 1) >> 1
-    while 2 * k + 1 < count:
-        child = 2 * k + 1
-        child += child + 1 < count and _earlier(heap, width * (child + 1), width * child)
-        if not _earlier(heap, width * child, width * k):
-            break
-        _swap(heap, width, places, k, child)
-        k = child
-
-
 @outline
 def move_alarm(
     alarms: np.ndarray, places: np.ndarray, counts: np.ndarray, neuron: int, due: float, rank: int
@@ -73,7 +38,7 @@ def move_alarm(
     k = signed(places[neuron]) - 1
     if due == math.inf:
         counts[ALARMS] -= 1
-        _swap(alarms, ALARM, places, k, counts[ALARMS])
+        swap(alarms, ALARM, RANK, places, k, counts[ALARMS])
         places[neuron] = 0
     else:
         if k < 0:
@@ -81,7 +46,7 @@ def move_alarm(
             places[neuron] = k + 1
         alarms[ALARM * k + TIME], alarms[ALARM * k + RANK] = due, rank
     if k < counts[ALARMS]:
-        _sift(alarms, ALARM, places, counts[ALARMS], k)
+        sift(alarms, ALARM, RANK, places, counts[ALARMS], k)
 
 
 @inline
@@ -104,7 +69,7 @@ def next_arrival(agenda: Agenda) -> float:
 
 @outline
 def sift_queue(queue: np.ndarray, places: np.ndarray, used: int, k: int) -> None:
-    _sift(queue, SPIKE, places, used // SPIKE, k)
+    sift(queue, SPIKE, 0, places, used // SPIKE, k)
 
 
 @inline
@@ -124,7 +89,7 @@ def pass_on(agenda: Agenda, cursor: int, time: float) -> None:
     agenda.queue[TIME], agenda.queue[CURSOR] = time, cursor
     if time == math.inf:
         agenda.queued[0] -= SPIKE
-        _swap(agenda.queue, SPIKE, agenda.places, 0, agenda.queued[0] // SPIKE)
+        swap(agenda.queue, SPIKE, 0, agenda.places, 0, agenda.queued[0] // SPIKE)
     sift_queue(agenda.queue, agenda.places, agenda.queued[0], 0)
 
 

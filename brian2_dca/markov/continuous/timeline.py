@@ -13,6 +13,7 @@ from brian2_dca.markov.continuous.horizon import BOUND, DUE, HEAD, SINCE, STEP
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
 from brian2_dca.sampling.algorithm import require, stored
+from brian2_dca.sampling.heap import stored_heap
 
 LINE = 8  # numbers in a cache line
 
@@ -66,12 +67,6 @@ class Timeline:
         blank = {"rows": rows, "shown": np.zeros_like(self.shown), "present": np.array([time])}
         return {"columns": list(self.columns), **blank, **empty}
 
-    def _heap(self, state: dict[str, Any], name: str, width: int) -> np.ndarray:
-        entries = stored(state, name, np.float64, None)
-        require(len(entries) % width == 0 and np.isfinite(entries).all(), f"{name!r} is not whole")
-        entries = entries.reshape(-1, width)
-        return entries[np.lexsort((entries[:, due.RANK], entries[:, due.TIME]))]
-
     def _check_queue(self, queue: np.ndarray) -> None:
         first, sources, cursors = self.graph.first, queue[:, due.SOURCE], queue[:, due.CURSOR]
         require(np.isin(queue[:, due.TRANSITION], list(self.delays)).all(), "a spike has no delay")
@@ -88,12 +83,15 @@ class Timeline:
         shown = stored(state, "shown", np.int64, self.shown.shape)
         present = stored(state, "present", np.float64, (1,))
         known = {name: stored(state["known"], name, np.float64, (1,)) for name in state["known"]}
-        alarms = self._heap(state, "alarms", due.ALARM)
-        queue = self._heap(state, "queue", due.SPIKE)
+        alarms = stored_heap(state, "alarms", due.ALARM)
+        queue = stored_heap(state, "queue", due.SPIKE)
         self._check_queue(queue)
         neurons = alarms[:, due.RANK].astype(np.int64) % due.READY
         distinct = (neurons < size).all() and len(np.unique(neurons)) == len(neurons)
-        require(distinct and (alarms >= 0).all(), "an alarm has no neuron of its own")
+        require(
+            distinct and ((alarms >= 0) & (alarms < np.inf)).all(),
+            "an alarm has no neuron of its own",
+        )
         times = np.full(size, np.inf)
         times[neurons] = alarms[:, due.TIME]
         require(((times == rows[:, DUE]) | (rows[:, STEP] == 0)).all(), "an alarm is missing")

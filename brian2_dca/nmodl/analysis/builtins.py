@@ -16,6 +16,7 @@ from brian2_dca.nmodl.analysis.algebra import (
     unary,
 )
 from brian2_dca.nmodl.analysis.evaluate import FUNCTIONS
+from brian2_dca.nmodl.analysis.units import FARADAY, THERMAL_VOLTAGE
 from brian2_dca.nmodl.syntax import tree as s
 
 Formula = Callable[..., s.Expression]
@@ -26,6 +27,15 @@ def _at_time(time: s.Expression) -> s.Expression:
     """True in the step that has just passed `time`."""
     just_before = subtract(time, 1e-11)
     return binary("&&", binary("<=", just_before, _T), binary(">", just_before, subtract(_T, _DT)))
+
+
+def _ghk(*operands: s.Expression) -> s.Expression:
+    """The Goldman-Hodgkin-Katz current for a permeability of 1 cm/s, in mA/cm2."""
+    v, inside, outside, valence = operands
+    x = divide(multiply(valence, v), multiply(THERMAL_VOLTAGE, add(s.Name("celsius"), 273.15)))
+    outward = multiply(inside, call("exprelr", unary("-", x)))
+    flux = subtract(outward, multiply(outside, call("exprelr", x)))
+    return multiply(multiply(1e-3 * FARADAY, valence), flux)
 
 
 def _primitive(name: str) -> tuple[int, Formula]:
@@ -48,9 +58,10 @@ PURE: dict[str, tuple[int, Formula]] = {name: _primitive(name) for name in FUNCT
     "relu": (1, lambda x: call("max", x, 0)),
     "safeinv": (1, lambda x: divide(1, call("select", _is_tiny(x), 2.0**-52, x))),
     "at_time": (1, _at_time),
+    "nrn_ghk": (4, _ghk),
 }
 #: Those whose meaning mentions an argument twice.
-REPEATING = ("step", "signum", "safeinv", "at_time")
+REPEATING = ("step", "signum", "safeinv", "at_time", "nrn_ghk")
 
 
 def _is_tiny(x: s.Expression) -> s.Expression:

@@ -8,10 +8,12 @@ from typing import Any
 from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.analysis import builtins
 from brian2_dca.nmodl.analysis.algebra import binary, unary
+from brian2_dca.nmodl.analysis.events import watch_state, watches_in
 from brian2_dca.nmodl.analysis.flatten import array_size
+from brian2_dca.nmodl.analysis.generators import with_own_streams
 from brian2_dca.nmodl.analysis.model import IonVariable, Mechanism, Role, Variable
 from brian2_dca.nmodl.analysis.units import Unit, declared_unit, parse_unit
-from brian2_dca.nmodl.errors import NmodlError, UnsupportedError
+from brian2_dca.nmodl.errors import LINES_OF_A_FILE, NmodlError, UnsupportedError
 from brian2_dca.nmodl.syntax import tree as s
 
 _INPUTS = {"v": "mV", "celsius": None, "diam": "um", "area": "um2"}
@@ -21,6 +23,15 @@ _ROLES: dict[str, Role] = {
     "ASSIGNED": "assigned",
     "LOCAL": "hidden",
 }
+_KINDS = {
+    "SUFFIX": "density",
+    "VOLTAGE_PROCESS": "density",
+    "POINT_PROCESS": "point",
+    "JUNCTION_PROCESS": "point",
+    "ARTIFICIAL_CELL": "artificial",
+}
+_C_CODE = s.Unsupported | s.Pick | s.Declarations
+_HOOKS = "BEFORE INITIAL", "AFTER INITIAL", "BEFORE BREAKPOINT", "AFTER SOLVE", "BEFORE STEP"
 _VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
 
 
@@ -42,11 +53,12 @@ class _Checker:
 
     def claim(self, name: str, line: int) -> None:
         if name in self.lines:
-            raise NmodlError(f"{name} is already declared on line {self.lines[name]}", line)
+            first = self.lines[name] % LINES_OF_A_FILE
+            raise NmodlError(f"{name} is already declared on line {first}", line)
         self.lines[name] = line
 
     def identity(self) -> tuple[str, Any]:
-        sections = [x for x in self.each(s.Section) if x.kind in ("SUFFIX", "POINT_PROCESS")]
+        sections = [x for x in self.each(s.Section) if x.kind in _KINDS]
         if not sections:
             raise NmodlError("the file has no NEURON block with a SUFFIX or POINT_PROCESS")
         if len(sections) > 1:
@@ -55,7 +67,7 @@ class _Checker:
         if name == "nothing":
             cause = "SUFFIX nothing is not supported: the file holds functions, not a mechanism"
             raise UnsupportedError(cause, sections[0].line)
-        return name, "density" if sections[0].kind == "SUFFIX" else "point"
+        return name, _KINDS[sections[0].kind]
 
     def read_constants(self) -> None:
         for node in self.each(s.UnitDefinition):
@@ -71,18 +83,55 @@ class _Checker:
                 raise NmodlError(cause, node.line)
             self.claim(node.name, node.line)
             self.constants[node.name] = quantity.scale / unit.scale
-        for declaration in self.declared("CONSTANT"):
+        for declaration in self.declared("CONSTANT", "DEFINE"):
             if declaration.value is None or declaration.size:
                 raise NmodlError(
                     f"the constant {declaration.name} needs one value", declaration.line
                 )
             self.claim(declaration.name, declaration.line)
             self.constants[declaration.name] = declaration.value
+        written = s.assigned_in(self.blocks.values()) - self.shadowed()
+        for d in self.declared("CONSTANT"):
+            if d.name in written and d.name not in _INPUTS:
+                value = self.constants.pop(d.name)
+                self.variables[d.name] = Variable(d.name, "hidden", default=value, line=d.line)
         for declaration in self.declared("VALENCE"):
             if declaration.unit in _VALENCES:
                 self.constants[declaration.name] = _VALENCES[declaration.unit]
             else:  # an input without a default
                 self.variables[declaration.name] = Variable(declaration.name, "input")
+
+    def shadowed(self) -> set[str]:
+        """The names that are assigned only in blocks which declare them."""
+        free: set[str] = set()
+        for block in self.blocks.values():
+            own = {x.name for x in s.walk(block) if isinstance(x, s.Declaration)} | {block.name}
+            free |= s.assigned_in(block) - own
+        return s.assigned_in(self.blocks.values()) - free
+
+    def read_pointers(self, used: set[str]) -> None:
+        """One that NMODL never names is a handle for C code, such as a generator's."""
+        listed = self.declared("POINTER", "BBCOREPOINTER", "EXTERNAL")
+        has_c = any(isinstance(x, _C_CODE) for x in s.walk(self.nodes))
+        if self.declared("JUNCTION_PROCESS"):
+            listed.append(s.Declaration("v_peer"))
+            self.fix("v_peer", "pointer", "mV", 0)
+        for d in listed:
+            old = self.variables.get(d.name, Variable(d.name, "pointer", line=d.line))
+            if d.name in (*self.ions, *self.constants, *_INPUTS, "t", "dt") or old.role == "state":
+                raise NmodlError(f"{d.name} cannot be a POINTER or EXTERNAL", d.line)
+            if old.size:
+                raise UnsupportedError(f"the POINTER {d.name} is an array", d.line)
+            role: Role = "hidden" if has_c and d.name not in used else "pointer"
+            self.variables[d.name] = replace(old, role=role, default=None)
+
+    def global_names(self) -> tuple[str, ...]:
+        """Of those that a block assigns, and what they may be computed from."""
+        ranges = {d.name for d in self.declared("RANGE")}
+        listed = self.declared("GLOBAL", "PARAMETER", "LOCAL", "CONSTANT")
+        names = {d.name for d in listed if d.name in self.variables} - ranges
+        names = {x for x in names if self.variables[x].role in ("parameter", "assigned", "hidden")}
+        return tuple(sorted(names)) if names & s.assigned_in(self.nodes) else ()
 
     def fold(self, node: s.Expression) -> s.Expression:
         def rule(part: s.Node) -> s.Node:
@@ -122,18 +171,19 @@ class _Checker:
         self.variables[name] = replace(old, role=role, unit=declared_unit(unit, {}))
 
     def read_ions(self, current_unit: str) -> None:
+        written_anywhere = {name for use in self.each(s.UseIon) for name in use.write}
+        solved = {x.target.name for x in s.walk(self.nodes) if isinstance(x, s.Derivative)}
         for use in self.each(s.UseIon):
             x = use.ion
             quantities: dict[str, Any] = {
-                f"i{x}": ("current", current_unit),
+                # What a mechanism reads is the whole membrane's density.
+                f"i{x}": ("current", current_unit if f"i{x}" in written_anywhere else "mA/cm2"),
                 f"e{x}": ("reversal", "mV"),
                 f"{x}i": ("inside", "mM"),
                 f"{x}o": ("outside", "mM"),
+                f"{x}d": ("diffusive", "mM"),
             }
             for name in use.read + use.write:
-                if name == f"{x}d":
-                    cause = f"the diffusive concentration {name} is not supported"
-                    raise UnsupportedError(cause, use.line)
                 if name not in quantities:
                     cause = f"{name} is not a variable of the ion {x}: {', '.join(quantities)}"
                     raise NmodlError(cause, use.line)
@@ -143,16 +193,24 @@ class _Checker:
                 old = self.ions.get(name, IonVariable(x, quantity, False, False))
                 read, written = old.read or name in use.read, old.written or name in use.write
                 self.ions[name] = IonVariable(x, quantity, read, written)
-                self.fix(name, "ion", unit, use.line)
+                is_state = quantity == "diffusive" and name in solved
+                self.fix(name, "state" if is_state else "ion", unit, use.line)
 
     def read_blocks(self) -> None:
-        for node in self.each(s.Unsupported):
-            raise UnsupportedError(f"{node.construct} is not supported", node.line)
-        for block in self.each(s.Block):
+        picks = any(isinstance(x, s.Pick) for x in s.walk(self.each(s.Block)))
+        serves = picks or self.declared("BBCOREPOINTER")  # declarations then go with the idioms
+        for node in self.nodes:
+            if isinstance(node, _C_CODE) and not (serves and isinstance(node, s.Declarations)):
+                raise UnsupportedError("VERBATIM with C code is not supported", node.line)
+        for block in map(with_own_streams, self.each(s.Block)):
+            if block.kind.split()[0] in ("BEFORE", "AFTER") and block.kind not in _HOOKS:
+                raise NmodlError(f"{block.kind} is none of {', '.join(_HOOKS)}", block.line)
             if block.name in self.blocks:
                 first = self.blocks[block.name]
-                if block.kind != "INITIAL":
-                    cause = f"{block.name} is already declared on line {first.line}"
+                if block.kind not in ("INITIAL", *_HOOKS):
+                    cause = (
+                        f"{block.name} is already declared on line {first.line % LINES_OF_A_FILE}"
+                    )
                     raise NmodlError(cause, block.line)
                 scopes = (s.If(s.Number(1.0), b.body, line=b.line) for b in (first, block))
                 block = replace(first, body=tuple(scopes))
@@ -174,7 +232,7 @@ class _Checker:
                 statements += [s.Assign(s.Name(e), value, line=x.line) for e in x.elements]
         return tuple(statements)
 
-    def mechanism(self, file: str) -> Mechanism:
+    def mechanism(self, file: str, included: tuple[str, ...]) -> Mechanism:
         self.read_blocks()
         name, kind = self.identity()
         self.read_constants()
@@ -188,6 +246,15 @@ class _Checker:
                 self.fix(d.name, "assigned", current_unit, d.line)
                 currents.append(d.name)
         used = s.names_in(code)
+        calls = {node.name for node in s.walk(code) if isinstance(node, s.Call)}
+        used |= {"celsius"} if "nrn_ghk" in calls else set()
+        if kind == "point" and any(
+            x.quantity == "diffusive" and x.written for x in self.ions.values()
+        ):
+            used.add("area")
+        self.read_pointers(used)
+        for k in range(len(watches_in(code))):
+            self.variables[watch_state(k).name] = Variable(watch_state(k).name, "hidden")
         for x, unit in _INPUTS.items():
             if x in self.constants and x != "v":
                 continue
@@ -199,7 +266,6 @@ class _Checker:
         for d in self.declared("RANGE", "GLOBAL"):  # NEURON takes an undeclared one as ASSIGNED
             if d.name not in (*self.lines, *self.variables, *self.blocks, "t", "dt"):
                 self.variables[d.name] = Variable(d.name, "assigned", line=d.line)
-        calls = {node.name for node in s.walk(code) if isinstance(node, s.Call)}
         if random or not calls.isdisjoint(builtins.RANDOM):
             for counter in map(builtins.draw_counter, range(1 + len(random))):
                 self.variables[counter] = Variable(counter, "hidden")
@@ -211,6 +277,21 @@ class _Checker:
                 raise NmodlError(cause, variable.line)
 
         empty = s.Block("", "", (), ())
+        global_names, valences = self.global_names(), self.each(s.UseIon)
+        self.blocks.pop("DESTRUCTOR", None)
+
+        def scopes(*kinds: str) -> s.Body:
+            blocks = [self.blocks[kind] for kind in kinds if kind in self.blocks]
+            return tuple(s.Evaluate(s.Call(block.name, ()), line=block.line) for block in blocks)
+
+        first, last = (
+            scopes("CONSTRUCTOR", "BEFORE INITIAL"),
+            scopes("AFTER INITIAL", "BEFORE BREAKPOINT", "BEFORE STEP"),
+        )
+        initial = self.starting_values() + self.blocks.pop("INITIAL", empty).body
+        if first or last:  # a return leaves INITIAL alone
+            self.blocks["INITIAL block"] = s.Block("INITIAL", "INITIAL block", (), initial)
+            initial = first + scopes("INITIAL block") + last
         breakpoint_body = self.blocks.pop("BREAKPOINT", empty).body
         advance = tuple(node for node in breakpoint_body if isinstance(node, s.Solve))
         rest = tuple(node for node in breakpoint_body if not isinstance(node, s.Solve))
@@ -219,6 +300,7 @@ class _Checker:
                 raise UnsupportedError("SOLVE under a condition is not supported", node.line)
         # Some pools have no SOLVE, and add up an ion's current by hand.
         integrates = bool(advance) or any(x.quantity == "current" for x in self.ions.values())
+        sets_voltage = bool(self.declared("VOLTAGE_PROCESS"))
         net_receive = self.blocks.pop("NET_RECEIVE", None)
         if net_receive and (kind == "density" or not net_receive.arguments):
             raise NmodlError("NET_RECEIVE needs a POINT_PROCESS and an argument", net_receive.line)
@@ -237,20 +319,29 @@ class _Checker:
             _ions=self.ions,
             _electrode_currents=tuple(d.name for d in self.declared("ELECTRODE_CURRENT")),
             _random=tuple(d.name for d in random),
-            _initial=self.starting_values() + self.blocks.pop("INITIAL", empty).body,
+            _initial=initial,
             _blocks=self.blocks,
             _advance=advance,
             _breakpoint=rest,
-            _breakpoint_follows_advance=integrates and not currents and not noise,
+            _breakpoint_follows_advance=(integrates or sets_voltage) and not currents and not noise,
             _net_receive=net_receive,
             _post_event=post_event,
             _arguments=tuple(
                 Variable(d.name, "parameter", declared_unit(d.unit, self.units), line=d.line)
                 for d in (net_receive or empty).arguments
             ),
+            _included=included,
+            _before_breakpoint=scopes("BEFORE BREAKPOINT"),
+            _after_solve=scopes("AFTER SOLVE", "BEFORE STEP"),
+            _sets_voltage=sets_voltage,
+            _tables=tuple(x.name for x in self.blocks.values() if x.kind == "FUNCTION_TABLE"),
+            _globals=global_names,
+            _valences=tuple(
+                (x.ion, x.valence) for x in valences if x.valence and x.ion not in _VALENCES
+            ),
         )
 
 
-def check(nodes: list[s.Node], file: str) -> Mechanism:
+def check(nodes: list[s.Node], file: str, included: tuple[str, ...] = ()) -> Mechanism:
     """Give each declared name its meaning. The statements are checked as they are flattened."""
-    return _Checker(nodes).mechanism(file)
+    return _Checker(nodes).mechanism(file, included)

@@ -16,6 +16,9 @@ from brian2_dca.nmodl.syntax import tree as s
 # as `if (v == -40)` must still catch it.
 EQUALITY_TOLERANCE = 2.0**-50
 
+#: NEURON's exp grows no further.
+LARGEST_EXPONENT = 700.0
+
 
 def _equal(a: float, b: float) -> bool:
     return a == b or abs(a - b) <= EQUALITY_TOLERANCE * min(abs(a), abs(b))
@@ -43,7 +46,7 @@ OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 
 #: The functions that flattened code calls; the other built-in ones are written in terms of these.
 FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "exp": np.exp,
+    "exp": lambda x: np.exp(min(x, LARGEST_EXPONENT)),
     "expm1": np.expm1,
     "exprelr": _exprelr,
     "log": np.log,
@@ -91,7 +94,7 @@ def _value(node: s.Expression, values: Mapping[str, float]) -> float:
             return float(OPERATORS[node.operator](left, right))
         case s.Call() if node.name in FUNCTIONS:
             return float(FUNCTIONS[node.name](*[_value(a, values) for a in node.arguments]))
-    raise NmodlError("a random draw has no value outside a simulation", node.line)
+    raise NmodlError("a random draw or a table has no value outside a simulation", node.line)
 
 
 def value_of(expression: s.Expression, values: Mapping[str, float]) -> float:

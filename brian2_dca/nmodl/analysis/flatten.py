@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from brian2_dca.nmodl import limits
-from brian2_dca.nmodl.analysis import builtins
+from brian2_dca.nmodl.analysis import builtins, events
 from brian2_dca.nmodl.analysis.algebra import (
     ONE,
     ZERO,
@@ -32,7 +32,8 @@ from brian2_dca.nmodl.syntax import tree as s
 
 UNROLLED_PASSES = 64
 EQUATIONS = (s.Derivative, s.Reaction, s.Flux, s.Conserve, s.Compartment, s.Equation)
-_SELF_EVENTS = ("net_send", "net_move", "net_event")
+SYSTEMS = ("DERIVATIVE", "KINETIC", "LINEAR", "NONLINEAR")
+_BROKEN = s.Name("broken.")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class _Array:
     size: int
 
 
-Binding = s.Name | s.Number | _Array
+Binding = s.Name | s.Number | s.Element | _Array
 #: Emits the assignments that a SOLVE statement stands for, given the flattened block that it names.
 Solver = Callable[[Emitter, Mechanism, s.Solve, s.Block, s.Body], None]
 
@@ -55,6 +56,19 @@ def array_size(declaration: s.Declaration, size: s.Expression) -> int:
         cause = f"{declaration.name} is larger than the limit of {limits.VALUES} values"
         raise NmodlError(cause, declaration.line)
     return int(size.value)
+
+
+def _without_breaks(body: s.Body) -> s.Body:
+    """Let each break of this loop set a flag, under which the rest of its round is skipped."""
+    for position, node in enumerate(body):
+        if isinstance(node, s.Break):
+            return (*body[:position], s.Assign(_BROKEN, ONE, line=node.line))
+        if isinstance(node, s.If):
+            branches = _without_breaks(node.then), _without_breaks(node.otherwise)
+            if branches != (node.then, node.otherwise):
+                rest = s.If(s.Unary("!", _BROKEN), _without_breaks(body[position + 1 :]))
+                return (*body[:position], s.If(node.condition, *branches, line=node.line), rest)
+    return body
 
 
 class Flattener(Emitter):
@@ -74,6 +88,9 @@ class Flattener(Emitter):
         self._result: s.Name | None = None
         self._local_values = 0
         self._passes = self.fresh("passes")
+        self.has_watched = self.fresh("watched")
+        #: For the ion variables that C code reloads, the local that is to hold the first value.
+        self.reloaded: dict[str, s.Name] = {}
 
     def error(self, cause: str, node: s.Node) -> NmodlError:
         return NmodlError(cause, node.line or self.line)
@@ -93,6 +110,12 @@ class Flattener(Emitter):
         self._levels[level] -= 1
 
     # Names
+
+    @contextmanager
+    def global_scope(self) -> Iterator[None]:
+        outer, self.scope = self.scope, ChainMap()
+        yield
+        self.scope = outer
 
     def lookup(self, node: s.Name | s.Element) -> Binding:
         name, mechanism = node.name, self.mechanism
@@ -141,9 +164,11 @@ class Flattener(Emitter):
 
     def target(self, node: s.Name | s.Element) -> s.Name | s.Element:
         target = self.variable_of(node)
-        fixed = ("t", "dt", "celsius", "diam", "area", *self.mechanism.noise)
+        fixed = ("dt", "celsius", "diam", "area", *self.mechanism.noise)
         if not isinstance(target, s.Name | s.Element) or target.name in fixed:
             raise self.error(f"{node.name} cannot be assigned to", node)
+        if target.name == "t":
+            self.omitted.add((self.line, "assigning to t changes only this block's copy of it"))
         return target
 
     def species(self, node: s.Name | s.Element, state: bool) -> s.Name:
@@ -205,7 +230,11 @@ class Flattener(Emitter):
     def call(self, node: s.Call) -> s.Expression:
         name = node.name
         if block := self.mechanism._blocks.get(name):
-            if block.kind not in ("FUNCTION", "PROCEDURE"):
+            if block.kind == "FUNCTION_TABLE":
+                self.reached.add(name)
+                first, *_ = *self.arguments(node, (len(block.arguments),)), ZERO
+                return s.Call("table", (s.Number(self.mechanism._tables.index(name)), first))
+            if block.kind in SYSTEMS:
                 raise self.error(f"the {block.kind} block {name} can only be solved", node)
             return self.inline(block, self.arguments(node, (len(block.arguments),)))
         if name in builtins.PURE:
@@ -221,9 +250,9 @@ class Flattener(Emitter):
             if isinstance(state := node.arguments[0], s.Name | s.Element):
                 self.statement(s.Assign(state, node.arguments[1], line=node.line))
                 return ZERO
-        if name in _SELF_EVENTS:
-            cause = f"{name} is not supported: a mechanism cannot send events"
-            raise UnsupportedError(cause, node.line)
+        if name in events.SENDING:
+            events.send(self, name, self.arguments(node, (events.SENDING[name],)))
+            return ZERO
         raise UnsupportedError(f"the function {name} is not declared or built in", node.line)
 
     def draw(self, node: s.Call) -> s.Expression:
@@ -339,10 +368,27 @@ class Flattener(Emitter):
                 parts = (node.unknowns, node.entries, node.right)
                 unknowns, entries, sides = (tuple(map(self.expression, part)) for part in parts)
                 self.emit(s.SolveDense(unknowns, node.positions, entries, sides))  # type: ignore[arg-type]
-            case s.Fail():
+            case s.Fail() | s.Unknowns():
                 self.emit(node)
-            case s.Unsupported():
-                raise UnsupportedError(f"{node.construct} is not supported", line)
+            case s.Watch() | s.ForConnections() if "flag" not in self.scope:
+                raise NmodlError("WATCH and FOR_NETCONS belong directly in NET_RECEIVE", line)
+            case s.Watch():
+                events.arm(self, node, events.watches_in(self.mechanism._net_receive.body))  # type: ignore[union-attr]
+            case s.ForConnections():
+                with self.deeper("loops", limits.LOOPS, "loops"):
+                    events.for_connections(self, node)
+            case s.Reload() if node.name in self.mechanism._ions:
+                first = self.reloaded.setdefault(node.name, self.fresh(node.name))
+                self.assign(s.Name(node.name), first)
+            case s.Rewind():
+                if (counter := builtins.draw_counter(0)) in self.mechanism._variables:
+                    self.assign(s.Name(counter), ZERO)
+            case s.Remark():
+                self.omitted.add((line, node.text))
+            case s.Declarations():
+                pass
+            case s.Unsupported() | s.Pick() | s.Reload() | s.Break():
+                raise UnsupportedError("VERBATIM with C code is not supported", line)
             case _:
                 raise NmodlError("an inner INITIAL block belongs directly in NET_RECEIVE", line)
 
@@ -370,6 +416,7 @@ class Flattener(Emitter):
             needed = any(isinstance(n, EQUATIONS) for n in s.walk(node.body))
             short = needed or count * self._unrolled <= UNROLLED_PASSES
             plain = not self._returned and node.variable not in s.assigned_in(node.body)
+            plain = plain and _without_breaks(node.body) == node.body
             if short and plain and math.isfinite(count):
                 outer, self._unrolled = self._unrolled, self._unrolled * max(int(count), 1)
                 for k in range(int(count)):
@@ -386,6 +433,9 @@ class Flattener(Emitter):
         """All loops of a block share one count, so that nested ones end as soon."""
         line, going = self.line, self.fresh("going")
         names = {**names, "going.": going}
+        if (unbroken := _without_breaks(body)) != body:
+            body, test = unbroken, s.Binary("&&", s.Unary("!", _BROKEN), test)
+            names = {**names, _BROKEN.name: self.variable("broken", ZERO)}
         check = s.Assign(s.Name("going."), test, line=line)
         self.body((check,), names)
         with self.deeper("loops", limits.LOOPS, "loops"):
@@ -424,7 +474,7 @@ class Flattener(Emitter):
             raise self.error(f"{node.block} takes arguments, so it cannot be solved", node)
         with self.capture() as body:
             self.inline(block, [])
-        if block.kind in ("PROCEDURE", "FUNCTION"):
+        if block.kind not in SYSTEMS:
             self.emit(*body)
             return
         with self.capture() as solution:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import MISSING, dataclass
+from typing import Any, Literal
 
 from brian2_dca.nmodl.analysis.units import Unit
+from brian2_dca.nmodl.errors import place
 from brian2_dca.nmodl.syntax.tree import Block, Body
 
-# "input" is set from outside: v, celsius, diam, area. "ion" is what USEION lists, unless it is a
+# "input" is set from outside: v, celsius, diam, area. A "pointer" stands for a variable elsewhere.
+# "ion" is what USEION lists, unless it is a
 # STATE too. "hidden" is stored per site like "assigned", but is no attribute of a group.
-Role = Literal["parameter", "state", "assigned", "input", "ion", "hidden"]
+Role = Literal["parameter", "state", "assigned", "input", "pointer", "ion", "hidden"]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class IonVariable:
     """One name that a USEION statement lists."""
 
     ion: str
-    quantity: Literal["current", "reversal", "inside", "outside"]
+    quantity: Literal["current", "reversal", "inside", "outside", "diffusive"]
     read: bool
     written: bool
 
@@ -55,8 +57,8 @@ class Mechanism:
     Attributes
     ----------
     name : str
-        The name after SUFFIX or POINT_PROCESS.
-    kind : {"density", "point"}
+        The name after SUFFIX, POINT_PROCESS or ARTIFICIAL_CELL.
+    kind : {"density", "point", "artificial"}
     file : str
         Where it was read from.
     parameters : dict
@@ -68,7 +70,7 @@ class Mechanism:
     """
 
     name: str
-    kind: Literal["density", "point"]
+    kind: Literal["density", "point", "artificial"]
     file: str
     currents: tuple[str, ...]
     noise: tuple[str, ...]
@@ -87,6 +89,24 @@ class Mechanism:
     _net_receive: Block | None
     _post_event: Block | None
     _arguments: tuple[Variable, ...]  # of NET_RECEIVE: each connection stores its own
+    _included: tuple[str, ...] = ()
+    _before_breakpoint: Body = ()
+    _after_solve: Body = ()
+    _sets_voltage: bool = False  # a VOLTAGE_PROCESS
+    _tables: tuple[str, ...] = ()  # the blocks that are a FUNCTION_TABLE
+    _globals: tuple[str, ...] = ()  # the variables of which NEURON keeps one for all sites
+    _valences: tuple[tuple[str, float], ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Results folders hold the hash of this state, and some come from before the later fields.
+        return {k: x for k, x in vars(self).items() if x != getattr(Mechanism, k, MISSING)}
+
+    def _at(self, line: int) -> str:
+        return "{}, line {}".format(*place(self.file, self._included, line))
+
+    @property
+    def _pointers(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self._variables.values() if v.role == "pointer")
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -27,6 +27,9 @@ def _si(scale: float = 1.0, m: int = 0, kg: int = 0, s: int = 0, a: int = 0, k: 
 
 # The defining constants of the SI.
 _CHARGE, _AVOGADRO, _BOLTZMANN = 1.602176634e-19, 6.02214076e23, 1.380649e-23
+_PLANCK = 6.62607015e-34
+#: In C/mol, and in mV for each kelvin.
+FARADAY, THERMAL_VOLTAGE = _CHARGE * _AVOGADRO, 1e3 * _BOLTZMANN / _CHARGE
 
 _SPELLINGS = {
     "m meter metre": _si(m=1),
@@ -46,6 +49,7 @@ _SPELLINGS = {
     "S siemens mho": _si(m=-2, kg=-1, s=3, a=2),
     "F farad": _si(m=-2, kg=-1, s=4, a=2),
     "J joule": _si(m=2, kg=1, s=-2),
+    "cal calorie": _si(4.1868, m=2, kg=1, s=-2),
     "W watt": _si(m=2, kg=1, s=-3),
     "K kelvin degC degK": _si(k=1),
     "mol mole": _si(mol=1),
@@ -66,6 +70,12 @@ _PHYSICAL = {
     "k": _si(_BOLTZMANN, m=2, kg=1, s=-2, k=-1),
     "boltzmann": _si(_BOLTZMANN, m=2, kg=1, s=-2, k=-1),
     "gasconstant": _si(_BOLTZMANN * _AVOGADRO, m=2, kg=1, s=-2, k=-1),
+    "R": _si(_BOLTZMANN * _AVOGADRO, m=2, kg=1, s=-2, k=-1),
+    "planck": _si(_PLANCK, m=2, kg=1, s=-1),
+    "hbar": _si(_PLANCK / (2 * math.pi), m=2, kg=1, s=-1),
+    "c": _si(299_792_458.0, m=1, s=-1),
+    "eV": _si(_CHARGE, m=2, kg=1, s=-2),
+    "two": _si(2.0),
     "mole": _si(_AVOGADRO),
     "avogadro": _si(_AVOGADRO),
     "mol": _si(),
@@ -108,7 +118,7 @@ def parse_unit(text: str, defined: Mapping[str, Unit], physical: bool = False) -
             factor = _PHYSICAL[match["word"]]
         else:
             factor = _word(match["word"], defined)
-        if factor is None or not 1e-30 < factor.scale < 1e30:
+        if factor is None or not 1e-40 < factor.scale < 1e30:
             return None
         unit = unit.times(factor, sign * int(match["signed"] or match["power"] or 1))
         if not 1e-100 < unit.scale < 1e100:

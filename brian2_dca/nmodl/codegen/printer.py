@@ -11,9 +11,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from brian2_dca.nmodl.analysis import builtins
+from brian2_dca.nmodl.analysis import builtins, events
 from brian2_dca.nmodl.analysis.model import Mechanism
-from brian2_dca.nmodl.solvers.lowering import Phase, Program
+from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, SENDING_PHASES, Phase, Program
 from brian2_dca.nmodl.syntax import tree as s
 
 #: The row that holds the number, counted from 1, of the `Fail` that a site has met.
@@ -30,11 +30,26 @@ import numpy as np
 from brian2_dca.jit import kernel
 from brian2_dca.nmodl.codegen.rows import accessors, is_uniform, read_only
 from brian2_dca.nmodl.codegen.runtime import (
-    INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exprelr, log, power, solve_dense,
+    INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exp, exprelr, log, power, solve_dense,
+    table, table_slope,
 )
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP
-from brian2_dca.rng.polynomials import exp, expm1, maximum, minimum, select
+from brian2_dca.rng.polynomials import expm1, maximum, minimum, select
 """
+_QUEUE_HEADER = """\
+from brian2_dca.nmodl.codegen.queue import (
+    NO_CONNECTION, NONE_DUE, PER_PATHWAY, existing, net_move, net_send, next_event,
+)
+"""
+#: Calls that take something of the kernel's besides their arguments.
+_WITH_CONTEXT = {
+    **{name: f"{name}(location, {{}})" for name in builtins.DRAWS},
+    **{name: f"{name}(times, {{}})" for name in ("table", "table_slope")},
+    **{name: f"{name}(queue, np.int64(i), {{}})" for name in ("net_send", "net_move")},
+    "first_link": "np.float64(wiring.first[i])",
+    "link_connection": "np.float64(wiring.links[int({})])",
+    "next_link": "np.float64(wiring.links[int({}) + 1])",
+}
 _FUNCTIONS = (
     {name: name for name in ("exp", "expm1", "exprelr", "log")}
     | {name: f"np.{name}" for name in ("floor", "ceil", "trunc", "fmod")}
@@ -73,13 +88,14 @@ class _Printer:
         self.scales = {f"#{k}": v.scale for k, v in enumerate(mechanism._arguments)}
         self.row_count = FAULT_ROW + 1
         checked: list[str] = []
+        for_the_host = (*mechanism.currents, CONDUCTANCE, "v")
         for variable in program.variables.values():
             for k, name in [(0, variable.name), *enumerate(variable.elements)]:
                 self.rows[name], self.scales[name] = self.row_count + k, variable.scale
             self.row_count += len(variable.elements)
-            if variable.role in ("state", "ion") or variable.name in mechanism.currents:
+            if variable.role in ("state", "ion", "pointer") or variable.name in for_the_host:
                 checked += variable.elements
-        self.checked = tuple(sorted(checked, key=lambda name: name in mechanism.currents))
+        self.checked = tuple(sorted(checked, key=lambda name: name in for_the_host))
         self.identifiers = {"t": "t", "dt": "dt"}
         self.faults: list[s.Fail] = []
         self.local_arrays: dict[str, int] = {}  # where each starts in the work array
@@ -95,6 +111,9 @@ class _Printer:
     def place(self, node: s.Element) -> str:
         constant = isinstance(node.index, s.Number)
         index = int(node.index.value) if constant else f"int({self.number(node.index)})"  # type: ignore[attr-defined]
+        if node.name.startswith("#"):
+            pathway = f"wiring.arguments[{int(node.name[1:])}][{index} // PER_PATHWAY]"
+            return f"{pathway}[{index} % PER_PATHWAY]"
         if node.name in self.local_arrays:
             return f"work[{self.local_arrays[node.name]} + {index}]"
         return f"data[{self.rows[node.name]} + {index}, i]"
@@ -140,8 +159,8 @@ class _Printer:
             condition, a, b = node.arguments
             return f"select({self.truth(condition)}, {self.number(a)}, {self.number(b)})"
         arguments = ", ".join([self.number(argument) for argument in node.arguments])
-        if node.name in builtins.DRAWS:
-            return f"{node.name}(location, {arguments})"
+        if node.name in _WITH_CONTEXT:
+            return _WITH_CONTEXT[node.name].format(arguments)
         return f"{_FUNCTIONS[node.name]}({arguments})"
 
     def truth(self, node: s.Expression) -> str:
@@ -211,6 +230,27 @@ class _Printer:
             self.write(2, f"clear(work, {start}, {stop})")
         self.work_size = max(self.work_size, stop)
 
+    def loop(self, title: str) -> tuple[str, list[str]]:
+        """Return a kernel's own arguments, and the head of its loop over the sites `i`."""
+        over_events = ["for k in range(count):", "    event = events[k]", "    i = sites[event]"]
+        if not (self.program.has_queue and title in SENDING_PHASES):
+            if title in EVENT_PHASES:
+                return "sites, arguments, events, count", over_events
+            return "normals, start, stop", ["for i in range(start, stop):"]
+        if title == "receive":
+            return "queue, wiring", [
+                "while True:",
+                "    i, now, flag, connection = next_event(queue, wiring.spare[0])",
+                "    if i < 0:",
+                "        return 0 if i == NONE_DUE else i",
+                "    connection = existing(wiring, connection)",
+            ]
+        if title == "connect":
+            own = "    connection, flag = np.float64(number * PER_PATHWAY + event), 0.0"
+            return "queue, wiring, sites, number, events, count", [*over_events, own]
+        head = ["connection = NO_CONNECTION", "for i in range(start, stop):"]
+        return "queue, normals, start, stop", head
+
     def kernel(self, title: str, phase: Phase, shared: list[str]) -> None:
         nodes = list(s.walk(phase.body))
         calls = {node.name for node in nodes if isinstance(node, s.Call)}
@@ -229,8 +269,7 @@ class _Printer:
         self.write(0, "", f"load_{title}, store_{title} = accessors({pairs(loaded)}, {written})")
         if shared:
             self.write(0, f"load_shared_{title}, _ = accessors({pairs(shared)}, [])")
-        events = title in EVENT_PHASES
-        which = "sites, arguments, events, count" if events else "normals, start, stop"
+        which, loop = self.loop(title)
         self.write(0, "", "@kernel", f"def {title}(data, ids, counters, times, work, {which}):")
         self.write(1, "now, dt, bad = times[0], times[1], 0")
         if shared:
@@ -244,10 +283,7 @@ class _Printer:
             self.write(1, "quarter = np.int64(counters[STEP]) & 3")
         if draws := not calls.isdisjoint(builtins.DRAWS):
             self.write(1, "seed, mechanism = counters[SEED], counters[MECHANISM_ID]")
-        if events:
-            self.write(1, "for k in range(count):", "    event = events[k]", "    i = sites[event]")
-        else:
-            self.write(1, "for i in range(start, stop):")
+        self.write(1, *loop)
 
         self.write(2, "t, fault = now, 0.0")
         if draws:
@@ -255,7 +291,9 @@ class _Printer:
         if loaded:
             self.write(2, f"{', '.join(map(self.name, loaded))}, = load_{title}(data, i)")
         for x in inputs:
-            if x.startswith("#"):
+            if x in (events.CONNECTION.name, events.FLAG.name):
+                self.write(2, f"{self.name(x)} = {x[1:]}")
+            elif x.startswith("#"):
                 self.write(
                     2, f"{self.name(x)} = arguments[{int(x[1:])}][event] / {self.scales[x]!r}"
                 )
@@ -279,7 +317,7 @@ class _Printer:
             elif x in stored:
                 self.write(2, f"fault += 0.0 * {self.name(x)}")
         # Stop at once if the other sites may loop as long, or the next event hide the fault.
-        if events or any(isinstance(node, s.While) for node in nodes):
+        if title in EVENT_PHASES or any(isinstance(node, s.While) for node in nodes):
             self.write(2, "if fault != 0.0:", "    return 1")
         self.write(2, "bad += fault != 0.0")
         self.write(1, "return bad")
@@ -294,10 +332,10 @@ def print_kernels(
     """
     printer = _Printer(mechanism, program)
     for title, phase in program.phases.items():
-        if phase.body:
+        if phase.body or title == "receive" and program.has_queue:
             printer.kernel(title, phase, (shared or {}).get(title, []))
     return Kernels(
-        _HEADER + "\n".join(printer.lines) + "\n",
+        _HEADER + _QUEUE_HEADER * program.has_queue + "\n".join(printer.lines) + "\n",
         printer.rows,
         printer.row_count,
         printer.work_size,

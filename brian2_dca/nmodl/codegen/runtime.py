@@ -8,16 +8,29 @@ import numpy as np
 from numpy import uint64
 
 from brian2_dca.jit import inline, outline
-from brian2_dca.nmodl.analysis.evaluate import EQUALITY_TOLERANCE
+from brian2_dca.jit.intrinsics import bits_float
+from brian2_dca.nmodl.analysis.evaluate import EQUALITY_TOLERANCE, LARGEST_EXPONENT
 from brian2_dca.rng.located import DRAW_STREAMS, box_muller, located_words, positive_uniform
-from brian2_dca.rng.polynomials import LN2, exp, expm1, minimum, positive_log, select
+from brian2_dca.rng.polynomials import LN2, expm1, fma, minimum, positive_log, reduced_exp, select
+from brian2_dca.rng.polynomials import exp as unlimited_exp
 
 INFINITY, NAN = math.inf, math.nan
+#: What all sites share is t and dt, then from here on where each table starts and the last one
+#: stops, and then each table's arguments and values.
+TABLES = 2
 
 
 @inline
 def equal(a: float, b: float) -> bool:
     return (a == b) | (abs(a - b) <= EQUALITY_TOLERANCE * minimum(abs(a), abs(b)))
+
+
+@inline
+def exp(x: float) -> float:
+    """As in NEURON, it is constant beyond the largest exponent, and 0 below its negative."""
+    p, n = reduced_exp(minimum(x, LARGEST_EXPONENT))
+    whole = bits_float((n + uint64(1023)) << uint64(52))
+    return select(x < -LARGEST_EXPONENT, 0.0, fma(whole, p, whole))
 
 
 @inline
@@ -35,7 +48,7 @@ def log(x: float) -> float:
 @inline
 def power(x: float, y: float) -> float:
     whole = np.floor(y) == y
-    size = exp(y * log(abs(x)))
+    size = unlimited_exp(y * log(abs(x)))
     # A whole power of a whole number may serve as an index or be compared.
     size = select(whole & (y > 0.0) & (np.floor(x) == x), np.rint(size), size)
     negative = select(whole, select(np.floor(0.5 * y) == 0.5 * y, size, -size), NAN)
@@ -58,6 +71,32 @@ def draw_normal(location: Any, stream: float, count: float) -> float:
 def draw_uniform(location: Any, stream: float, count: float) -> float:
     """Return a deviate in (0, 1): files take its logarithm, and scale it to an index."""
     return minimum(positive_uniform(draw_words(location, stream, count)[0]), 1.0 - 2.0**-53)
+
+
+@outline
+def _segment(shared: np.ndarray, k: float, x: float) -> tuple[float, float]:
+    """Return the value and the slope of table `k`, which is constant beyond its ends."""
+    start, stop = int(shared[TABLES + int(k)]), int(shared[TABLES + int(k) + 1])
+    size = (stop - start) // 2
+    xs, ys = shared[start : start + size], shared[start + size : stop]
+    low, high = 0, size - 1
+    if x <= xs[low] or x >= xs[high]:
+        return ys[low if x <= xs[low] else high], 0.0
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if xs[middle] <= x else (low, middle)
+    slope = (ys[high] - ys[low]) / (xs[high] - xs[low])
+    return ys[low] + slope * (x - xs[low]), slope
+
+
+@inline
+def table(shared: np.ndarray, k: float, x: float) -> float:
+    return _segment(shared, k, x)[0]
+
+
+@inline
+def table_slope(shared: np.ndarray, k: float, x: float) -> float:
+    return _segment(shared, k, x)[1]
 
 
 @outline

@@ -11,12 +11,13 @@ from brian2_dca.jit.intrinsics import unsigned
 
 @dataclass(frozen=True)
 class Link:
-    """Site i's variable `name` stands for `array[index[i]]`."""
+    """Site i's variable `name` stands for `factor` times `array[index[i]]`."""
 
     name: str
     array: np.ndarray
     index: np.ndarray
     written: bool
+    factor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,20 @@ class Share:
 
 
 @kernel
-def gather(row: np.ndarray, array: np.ndarray, index: np.ndarray, start: int, stop: int) -> int:
+def gather(
+    row: np.ndarray, array: np.ndarray, index: np.ndarray, factor: float, start: int, stop: int
+) -> int:
     for i in range(unsigned(start), unsigned(stop)):
-        row[i] = array[index[i]]
+        row[i] = array[index[i]] * factor
     return 0
 
 
 @kernel
-def scatter(row: np.ndarray, array: np.ndarray, index: np.ndarray, start: int, stop: int) -> int:
+def scatter(
+    row: np.ndarray, array: np.ndarray, index: np.ndarray, factor: float, start: int, stop: int
+) -> int:
     for i in range(unsigned(start), unsigned(stop)):
-        array[index[i]] = row[i]
+        array[index[i]] = row[i] / factor
     return 0
 
 
@@ -52,12 +57,13 @@ def gather_events(
     row: np.ndarray,
     array: np.ndarray,
     index: np.ndarray,
+    factor: float,
     sites: np.ndarray,
     events: np.ndarray,
     count: int,
 ) -> int:
     for k in range(count):
-        row[sites[events[k]]] = array[index[sites[events[k]]]]
+        row[sites[events[k]]] = array[index[sites[events[k]]]] * factor
     return 0
 
 
@@ -66,12 +72,29 @@ def scatter_events(
     row: np.ndarray,
     array: np.ndarray,
     index: np.ndarray,
+    factor: float,
     sites: np.ndarray,
     events: np.ndarray,
     count: int,
 ) -> int:
     for k in range(count):
-        array[index[sites[events[k]]]] = row[sites[events[k]]]
+        array[index[sites[events[k]]]] = row[sites[events[k]]] / factor
+    return 0
+
+
+@kernel
+def start_pool(
+    row: np.ndarray, starts: np.ndarray, array: np.ndarray, index: np.ndarray, first: bool
+) -> int:
+    """Give a written concentration its starting value, which is the last that someone else set.
+
+    Before the first start, 0 counts as not set. The array may have single precision.
+    """
+    for i in range(len(starts)):
+        value = array[index[i]]
+        if value != 0.0 if first else abs(value - row[i]) > 1e-6 * abs(value):
+            starts[i] = value
+        array[index[i]] = row[i] = starts[i]
     return 0
 
 

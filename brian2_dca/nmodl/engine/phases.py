@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,15 @@ from brian2_dca.jit.calls import FULL, Call, Calls, Remedy, SideBySide, growing,
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.intrinsics import float_bits
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
-from brian2_dca.nmodl.engine.exchange import Link, gather, gather_events, scatter, scatter_events
+from brian2_dca.nmodl.engine.exchange import (
+    gather,
+    gather_events,
+    scatter,
+    scatter_events,
+    start_pool,
+)
 from brian2_dca.nmodl.engine.sites import DRAWN, UNSET, Sites
+from brian2_dca.nmodl.solvers.lowering import SENDING_PHASES
 from brian2_dca.rng.located import STEP, correlate, fill_normals
 
 
@@ -98,30 +104,22 @@ def list_events(
     return FULL if count > len(events) else 0
 
 
-def _exchange(sites: Sites, phase: str, all_links: bool) -> tuple[list[Any], list[Any]]:
-    """The arguments for what a phase fetches from outside, and for what it delivers."""
-    code = sites.program.phases[phase]
-
-    def arguments(link: Link) -> tuple[np.ndarray, ...]:
-        return sites.data[sites.row(link.name)], link.array, link.index
-
-    fetched = [arguments(x) for x in sites.links if all_links or x.name in code.inputs]
-    return fetched, [arguments(x) for x in sites.links if x.written and x.name in code.outputs]
-
-
 def _kernel_call(sites: Sites, phase: str, start: int, stop: int, shared: tuple[str, ...]) -> Call:
     def general() -> Remedy:
         return Remedy(instead=_kernel_call(sites, phase, start, stop, ()))
 
-    arguments = *sites.kernel_arguments(), sites.normals, start, stop
+    queue = [sites.events.queue] if sites.events and phase in SENDING_PHASES else []
+    arguments = *sites.kernel_arguments(), *queue, sites.normals, start, stop
     remedies = {NOT_SHARED: general} if shared else {}
     return Call(sites.kernel(phase, shared), arguments, sites.report_fault, remedies)
 
 
 def _phase(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
     # The first phase of a step fetches everything, so that monitors see it.
-    fetched, delivered = _exchange(sites, phase, all_links=phase != "advance")
+    fetched, delivered = sites.exchanged(phase, all_links=phase not in ("advance", "watch"))
     calls = [Call(gather, (*link, start, stop)) for link in fetched]
+    if sites.events and phase in SENDING_PHASES:
+        calls.append(sites.events.room_for(sites.program.phases[phase], sites.n))
     if sites.program.phases[phase].body:
         calls.append(_kernel_call(sites, phase, start, stop, sites.shared_inputs(phase)))
     return calls + [Call(scatter, (*link, start, stop)) for link in delivered]
@@ -135,11 +133,23 @@ def _share_out(size: int, threads: int, calls: Callable[[int, int], list[Call]])
     return [SideBySide(lanes)] if len(lanes) > 1 else [*lanes[0]]
 
 
-def current_calls(sites: Sites, t: Now, dt: float, conductance: bool, threads: int = 1) -> Calls:
-    """Start the step at `t`, in seconds, and compute the currents."""
+def delivery_calls(sites: Sites, steps: float) -> list[Call]:
+    """Deliver the pending events that are due within `steps` of the start of the step."""
+    return sites.events.delivery(sites, steps) if sites.events else []
+
+
+def opening_calls(sites: Sites, t: Now, dt: float) -> list[Call]:
+    """Start the step at `t`, in seconds."""
+    return [Call(set_time, (sites.times, t, dt)), *delivery_calls(sites, 0.5)]
+
+
+def watch_calls(sites: Sites) -> list[Call]:
+    return [*_phase(sites, "watch", 0, sites.n), *delivery_calls(sites, 1.0)]
+
+
+def current_calls(sites: Sites, conductance: bool, threads: int = 1) -> Calls:
     phase = "conductance" if conductance else "current"
-    calls = _share_out(sites.n, threads, lambda start, stop: _phase(sites, phase, start, stop))
-    return [Call(set_time, (sites.times, t, dt)), *calls]
+    return _share_out(sites.n, threads, lambda start, stop: _phase(sites, phase, start, stop))
 
 
 def advance_calls(sites: Sites, threads: int = 1) -> Calls:
@@ -165,14 +175,27 @@ def event_calls(
     where: np.ndarray,
     events: Buffer,
     arguments: Sequence[np.ndarray] = (),
+    number: int = 0,
 ) -> list[Call]:
-    """Run a phase for each entry k in use of `events`, at the site `where[k]`."""
+    """Run a phase for each entry k in use of `events`, at the site `where[k]`.
+
+    The entries may be connections of the pathway with this `number`, and have `arguments`.
+    """
+    if sites.events and phase == "receive":
+        return [
+            sites.events.arrival(sites.times, number, where, events),
+            *delivery_calls(sites, 1.0),
+        ]
     if not sites.program.phases[phase].body:
         return []
-    fetched, delivered = _exchange(sites, phase, all_links=False)
+    fetched, delivered = sites.exchanged(phase)
     which = events, Now(events.used)
-    common = *sites.kernel_arguments(), where, tuple(arguments)
+    common, room = (*sites.kernel_arguments(), where, tuple(arguments)), []
+    if sites.events and phase in SENDING_PHASES:
+        common = *sites.kernel_arguments(), sites.events.queue, sites.events.wiring, where, number
+        room.append(sites.events.room_for(sites.program.phases[phase], Now(events.used)))
     return [
+        *room,
         *(Call(gather_events, (*link, where, *which)) for link in fetched),
         Call(sites.kernel(phase), (*common, *which), sites.report_fault),
         *(Call(scatter_events, (*link, where, *which)) for link in delivered),
@@ -180,12 +203,16 @@ def event_calls(
 
 
 def connection_calls(
-    sites: Sites, where: np.ndarray, started: np.ndarray, arguments: Sequence[np.ndarray]
+    sites: Sites,
+    where: np.ndarray,
+    started: np.ndarray,
+    arguments: Sequence[np.ndarray],
+    number: int,
 ) -> list[Call]:
     """Run NET_RECEIVE's INITIAL for the connections from `started[0]` on, and move that on."""
     new = Buffer(np.zeros(0, dtype=np.int32))
     find = Call(list_new, (where, started, new, new.used), remedies=growing(new))
-    return [find, *event_calls(sites, "connect", where, new, arguments)]
+    return [find, *event_calls(sites, "connect", where, new, arguments, number)]
 
 
 def spike_calls(sites: Sites, spikes: np.ndarray, cells: np.ndarray | None) -> list[Call]:
@@ -201,11 +228,26 @@ def spike_calls(sites: Sites, spikes: np.ndarray, cells: np.ndarray | None) -> l
     return [find, *event_calls(sites, "post", order.astype(np.int32), events)]
 
 
+def _start_pool(sites: Sites, name: str) -> Call:
+    row = sites.data[sites.row(name)]
+    own = row, np.arange(sites.n, dtype=np.uint32)
+    place = next(((x.array, x.index) for x in sites.links if x.name == name), own)
+    return Call(start_pool, (row, sites.starts[name], *place, not sites.initialized))
+
+
+@kernel
+def clear_all(array: np.ndarray) -> int:
+    array[:] = 0.0
+    return 0
+
+
 def initialize(sites: Sites, perform: Callable[[list[Call]], None] = play_once) -> None:
     """Run INITIAL. If it fails, the sites stay as they were."""
     before, settable = np.zeros_like(sites.data), np.zeros(len(sites.data), dtype=bool)
     settable[sites.settable] = not sites.initialized
     calls = [
+        *(_start_pool(sites, name) for name in sites.starts),
+        *([sites.events.dropping()] if sites.events else []),
         *_phase(sites, "initial", 0, sites.n),
         Call(keep, (sites.data, before, settable, True)),
     ]

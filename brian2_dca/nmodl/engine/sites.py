@@ -14,9 +14,12 @@ from brian2_dca.jit.frames import Now
 from brian2_dca.jit.source import load_source
 from brian2_dca.nmodl.analysis import builtins
 from brian2_dca.nmodl.analysis.model import Mechanism
-from brian2_dca.nmodl.codegen.printer import FAULT_ROW, Kernels, print_kernels
+from brian2_dca.nmodl.codegen.printer import EVENT_PHASES, FAULT_ROW, Kernels, print_kernels
+from brian2_dca.nmodl.codegen.runtime import TABLES
+from brian2_dca.nmodl.engine.events import Events
 from brian2_dca.nmodl.engine.exchange import Link
-from brian2_dca.nmodl.solvers.lowering import lower, worth_sharing
+from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, lower, worth_sharing
+from brian2_dca.nmodl.solvers.standard import pools_of
 from brian2_dca.rng.located import SEED, STEP
 
 #: The entry after those of `rng.located` in `counters`: the block of four steps whose normals are
@@ -58,7 +61,10 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 class Sites:
-    """`data[row(name), i]` is site i's variable, in SI units. `times` is t and dt, in ms."""
+    """`data[row(name), i]` is site i's variable, in SI units. `times` starts with t and dt, in ms.
+
+    Each of `tables` has a row of rising arguments and a row of values.
+    """
 
     def __init__(
         self,
@@ -66,13 +72,18 @@ class Sites:
         ids: np.ndarray,
         correlation: np.ndarray | None = None,
         extension: Extension | None = None,
+        tables: Sequence[np.ndarray] = (),
     ) -> None:
         self.mechanism = mechanism
         self.program = lower(mechanism)
         self.ids = np.ascontiguousarray(ids, dtype=np.uint64)
         self.n = self.ids.shape[1]
         self.counters = np.array([0, 0, 0, _NO_BLOCK], dtype=np.uint64)
-        self.times = np.zeros(2)
+        edges = TABLES + len(tables) + 1 + np.cumsum([0, *(table.size for table in tables)])
+        self.times = np.concatenate([np.zeros(TABLES), edges, *map(np.ravel, tables)])
+        self.events = Events(self.n, len(mechanism._arguments)) if self.program.has_queue else None
+        #: The values from which the written concentrations start.
+        self.starts = {name: np.zeros(self.n) for name in pools_of(mechanism)}
         self.initialized = False
         self.links: Sequence[Link] = ()
         self.extension = extension
@@ -86,7 +97,8 @@ class Sites:
         #: The rows in which a value that is set before INITIAL takes precedence.
         self.settable = []
         for variable in self.program.variables.values():
-            if variable.role in ("state", "assigned") and variable.name not in mechanism._ions:
+            own = variable.name not in mechanism._ions or variable.name in self.starts
+            if variable.role in ("state", "assigned") and own:
                 self.settable += [self.row(name) for name in variable.elements]
             elif variable.default:
                 self.values(variable.name)[...] = variable.default * variable.scale
@@ -120,6 +132,25 @@ class Sites:
             return self.data[row : row + variable.size, : self.n]
         return self.data[row, : self.n]
 
+    def set_given(self, name: str, values: Any) -> None:
+        """Set a value from outside. A state gets it only when the sites start."""
+        if name in self.starts:
+            self.starts[name][:] = values
+        if self.row(name) not in self.settable:
+            self.values(name)[...] = values
+
+    def exchanged(self, phase: str, all_links: bool = False) -> tuple[list[Any], list[Any]]:
+        """The arguments for what a phase fetches from outside, and for what it delivers."""
+        code = self.program.phases[phase]
+
+        def arguments(link: Link) -> tuple[Any, ...]:
+            return self.data[self.row(link.name)], link.array, link.index, link.factor
+
+        # What a site with an event does not assign after all must go back as it came.
+        used = code.inputs | (code.outputs if phase in EVENT_PHASES else frozenset())
+        fetched = [arguments(x) for x in self.links if all_links or x.name in used]
+        return fetched, [arguments(x) for x in self.links if x.written and x.name in code.outputs]
+
     def describe(self, i: int) -> str:
         return f"site {i} (cell id {self.ids[0, i]}, site id {self.ids[1, i]})"
 
@@ -129,7 +160,7 @@ class Sites:
 
     def shared_inputs(self, phase: str) -> tuple[str, ...]:
         """Inputs that are now the same on all sites, and from which something slow is computed."""
-        if self.n < SHARING_SITES or phase == "initial":
+        if self.n < SHARING_SITES or phase in ("initial", "watch"):
             return ()
         phases = self.program.phases
         changing = {x for name, code in phases.items() if name != "initial" for x in code.outputs}
@@ -146,22 +177,23 @@ class Sites:
         """What every generated kernel takes first. The last is work space for one thread."""
         return self.data, self.ids, self.counters, self.times, np.zeros(self._kernels.work_size)
 
-    def report_fault(self, status: int = 1) -> NoReturn:
+    def report_fault(self, status: int = 1, time: float | None = None) -> NoReturn:
         """Raise the error that stopped a generated kernel."""
-        mechanism, when = self.mechanism, f"at t = {self.times[0]:g} ms"
+        mechanism, when = self.mechanism, f"at t = {self.times[0] if time is None else time:g} ms"
         faults = self.data[FAULT_ROW].copy()
         self.data[FAULT_ROW] = 0
         for i in np.flatnonzero(faults)[:1]:
             fault = self._kernels.faults[int(faults[i]) - 1]
             raise ValueError(
-                f"{mechanism.file}, line {fault.line}: {fault.message} ({self.describe(i)}, {when})"
+                f"{mechanism._at(fault.line)}: {fault.message} ({self.describe(i)}, {when})"
             )
         for name in self._kernels.checked:
             values = self.data[self.row(name), : self.n]
             for i in np.flatnonzero(~np.isfinite(values))[:1]:
                 what = "NaN" if np.isnan(values[i]) else "infinite"
+                shown = "dI/dv" if name == CONDUCTANCE else name
                 raise FloatingPointError(
-                    f"{name} of {mechanism.name} became {what} at {self.describe(i)}, {when}; "
+                    f"{shown} of {mechanism.name} became {what} at {self.describe(i)}, {when}; "
                     "check the parameters, the host's v and dt"
                 )
         raise FloatingPointError(f"a value of {mechanism.name} is no longer finite {when}")

@@ -6,7 +6,8 @@ import weakref
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
-from brian2_dca.nmodl.analysis.algebra import ZERO, add, multiply, total
+from brian2_dca.nmodl.analysis import events
+from brian2_dca.nmodl.analysis.algebra import ZERO, add, divide, multiply, subtract, total
 from brian2_dca.nmodl.analysis.builtins import DRAWS
 from brian2_dca.nmodl.analysis.flatten import EQUATIONS, Binding, Flattener
 from brian2_dca.nmodl.analysis.model import Mechanism, Variable
@@ -19,8 +20,11 @@ from brian2_dca.nmodl.syntax import tree as s
 #: The hidden variable that holds dI/dv.
 CONDUCTANCE = "dI.dv"
 
+#: The phases that may send events.
+SENDING_PHASES = ("initial", "connect", "receive", "watch")
+
 _T, _DT = s.Name("t"), s.Name("dt")
-_RANDOM = ("white_noise", *DRAWS)
+_RANDOM = ("white_noise", "net_send", *DRAWS)
 _HOMES = {s.Derivative: "DERIVATIVE", s.Equation: "LINEAR or NONLINEAR"}
 
 
@@ -40,6 +44,7 @@ class Program:
     "initial" runs once. "current" runs before the host's step and "advance" after it;
     "conductance" is "current" with dI/dv. "post" follows a spike of the host. "connect" runs once
     for each connection and "receive" for each event; ``#k`` is the connection's argument k.
+    "watch" tests the conditions of WATCH.
     """
 
     phases: Mapping[str, Phase]
@@ -47,6 +52,8 @@ class Program:
     noise_streams: tuple[int, ...]  # for each WHITE_NOISE source
     reached: frozenset[str]
     omitted: frozenset[tuple[int, str]]
+    #: Whether events go through a queue. They then see their connection as `analysis.events` says.
+    has_queue: bool
 
 
 def _reads(node: s.Statement) -> set[str]:
@@ -133,8 +140,7 @@ def _finish(mechanism: Mechanism, body: s.Body, stored: Collection[str]) -> Phas
             cause = f"the white noise {node.name} belongs in equations with METHOD stochastic"
             raise NmodlError(cause, node.line)
     body = _index_in_memory(body)
-    # What a file assigns to v changes only its own copy.
-    outputs = {name for name in s.assigned_in(body) if name in stored and name != "v"}
+    outputs = {name for name in s.assigned_in(body) if name in stored}
     live = set(outputs)
     body = _prune(body, live)
     return Phase(body, frozenset(live), frozenset(outputs))
@@ -160,6 +166,10 @@ class _Lowering:
         }
         self.stored = {x for v in self.variables.values() for x in (v.name, *v.elements)}
         self.stored |= {f"#{k}" for k in range(len(mechanism._arguments))}
+        # What a file assigns to v, or to an ion variable that it only reads, is its own copy.
+        self.stored -= {"v", *(name for name, ion in mechanism._ions.items() if not ion.written)}
+        blocks = [*mechanism._blocks.values(), *filter(None, [mechanism._net_receive])]
+        self.has_queue = events.has_own_events([*blocks, *mechanism._initial])
         self.phases: dict[str, Phase] = {}
         self.reached: set[str] = set()
         self.omitted: set[tuple[int, str]] = set()
@@ -174,7 +184,22 @@ class _Lowering:
     def end(self, name: str, out: Flattener) -> None:
         self.reached |= out.reached
         self.omitted |= out.omitted
-        self.phases[name] = _finish(self.mechanism, tuple(out.statements), self.stored)
+        mechanism, body = self.mechanism, out.statements
+        for ion, first in out.reloaded.items():
+            body.insert(0, s.Assign(first, s.Name(ion)))
+        for ion in sorted(s.assigned_in(body) & mechanism._ions.keys()):
+            if mechanism.kind == "point" and mechanism._ions[ion].quantity == "diffusive":
+                # As in Arbor, a point's change is spread over the area of its compartment.
+                x, first = s.Name(ion), out.fresh(ion)
+                change = divide(multiply(1e3, subtract(x, first)), s.Name("area"))
+                body[:] = [s.Assign(first, x), *body, s.Assign(x, add(first, change))]
+        sent = [x for x in s.walk(body) if isinstance(x, s.Fail) and x.message.startswith("net_")]
+        if sent and not (mechanism._net_receive and name in SENDING_PHASES):
+            cause = "events can be sent only from INITIAL and NET_RECEIVE, and need a NET_RECEIVE"
+            raise NmodlError(cause, sent[0].line)
+        moves_v = name == "receive" or name == "advance" and mechanism._sets_voltage
+        stored = self.stored | {"v"} if moves_v else self.stored
+        self.phases[name] = _finish(mechanism, tuple(body), stored)
 
     def phase(
         self, name: str, steps: float, *bodies: s.Body, bound: Mapping[str, Binding] | None = None
@@ -186,6 +211,7 @@ class _Lowering:
 
     def conductance(self, breakpoint_body: s.Body) -> None:
         mechanism, out = self.mechanism, self.start(0.5)
+        out.routine(mechanism._before_breakpoint)
         with out.capture() as body:
             out.routine(breakpoint_body)
         tangents = differentiate(out, tuple(body), ["v"])
@@ -199,20 +225,31 @@ class _Lowering:
     def events(self, block: s.Block) -> None:
         bound: dict[str, Binding] = {"flag": ZERO}  # no event comes from the mechanism itself
         bound |= {d.name: s.Name(f"#{k}") for k, d in enumerate(block.arguments)}
+        if self.has_queue:
+            names = enumerate(d.name for d in block.arguments)
+            bound = {"flag": events.FLAG} | {
+                x: s.Element(f"#{k}", events.CONNECTION) for k, x in names
+            }  # type: ignore[assignment]
         inner = [node for node in block.body if isinstance(node, s.ConnectionInitial)]
         declared = tuple(node for node in block.body if isinstance(node, s.Local))
         self.phase("connect", 0, *(declared + node.body for node in inner), bound=bound)
         rest = tuple(node for node in block.body if not isinstance(node, s.ConnectionInitial))
-        self.phase("receive", 1, rest, bound=bound)
+        self.phase("receive", 0 if self.has_queue else 1, rest, bound=bound)
+        if watches := events.watches_in(block.body):
+            events.check_watches(out := self.start(1), watches)
+            self.end("watch", out)
 
     def program(self) -> Program:
         mechanism = self.mechanism
-        self.phase("initial", 0, mechanism._initial)
+        watches = events.watches_in(mechanism._net_receive.body) if mechanism._net_receive else []
+        ended = tuple(s.Assign(events.watch_state(k), ZERO) for k in range(len(watches)))
+        self.phase("initial", 0, ended, mechanism._initial)
         late = mechanism._breakpoint_follows_advance
         before, after = ((), mechanism._breakpoint) if late else (mechanism._breakpoint, ())
         # NEURON's times, except that Euler-Maruyama evaluates at the start of the step.
-        self.phase("current", 0.5, before)
-        self.phase("advance", 0 if mechanism.noise else 1, mechanism._advance, after)
+        self.phase("current", 0.5, mechanism._before_breakpoint, before)
+        bodies = mechanism._advance, after, mechanism._after_solve
+        self.phase("advance", 0 if mechanism.noise else 1, *bodies)
         try:
             self.conductance(before)
         except UnsupportedError:
@@ -234,6 +271,7 @@ class _Lowering:
             _noise_streams(mechanism),
             frozenset(self.reached),
             frozenset(self.omitted),
+            self.has_queue,
         )
 
 
@@ -263,6 +301,11 @@ def worth_sharing(phase: Phase, steady: Collection[str]) -> set[str]:
     return found
 
 
+def makes_spikes(program: Program) -> bool:
+    nodes = s.walk([node for phase in program.phases.values() for node in phase.body])
+    return any(isinstance(x, s.Fail) and x.message.startswith("net_event") for x in nodes)
+
+
 def current_sign(mechanism: Mechanism, name: str) -> float:
     """What makes one of the mechanism's currents outward positive."""
     return -1.0 if name in mechanism._electrode_currents else 1.0
@@ -274,6 +317,6 @@ _programs: weakref.WeakKeyDictionary[Mechanism, Program] = weakref.WeakKeyDictio
 def lower(mechanism: Mechanism) -> Program:
     """Return the code of each phase. This is also where a file's statements are checked."""
     if mechanism not in _programs:
-        with in_file(mechanism.file):
+        with in_file(mechanism.file, mechanism._included):
             _programs[mechanism] = _Lowering(mechanism).program()
     return _programs[mechanism]

@@ -19,6 +19,7 @@ from brian2_dca.nmodl.analysis.algebra import (
     subtract,
     total,
 )
+from brian2_dca.nmodl.analysis.builtins import DRAWS
 from brian2_dca.nmodl.analysis.emitter import Emitter
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlError, UnsupportedError
@@ -33,9 +34,9 @@ from brian2_dca.nmodl.solvers.systems import (
 from brian2_dca.nmodl.solvers.tangents import differentiate
 from brian2_dca.nmodl.syntax import tree as s
 
-DT = s.Name("dt")
+T, DT = s.Name("t"), s.Name("dt")
 _METHODS = {
-    "DERIVATIVE": ("cnexp", "derivimplicit", "sparse", "euler", "stochastic"),
+    "DERIVATIVE": ("cnexp", "derivimplicit", "sparse", "euler", "runge", "stochastic"),
     "KINETIC": ("sparse", "derivimplicit", "cnexp"),
 }
 
@@ -77,6 +78,28 @@ def _euler(out: Emitter, body: s.Body) -> None:
     out.emit(*body)
     for state, rate in rates.items():
         out.assign(state, add(state, multiply(rate, DT)))
+
+
+def _runge_kutta(out: Emitter, body: s.Body) -> None:
+    """The classical step of fourth order. As in NEURON, its times run on from the present `t`."""
+    body, rates = _with_rates(out, body)
+    start, count = out.variable("start", T), out.variable("stage", ZERO)
+    old = {state: out.variable("old", state) for state in rates}
+    sums = {state: out.variable("sum", ZERO) for state in rates}
+    with out.capture() as stage:
+        out.emit(*body)
+        weight = out.atom(call("select", binary("==", call("fmod", count, 3), 0), 1, 2))
+        ahead = out.atom(multiply(DT, call("select", binary("<", count, 2), 0.5, 1)))
+        for state, rate in rates.items():
+            out.assign(sums[state], add(sums[state], multiply(weight, rate)))
+            out.assign(state, add(old[state], multiply(ahead, rate)))
+        out.assign(T, add(start, ahead))
+        out.assign(count, add(count, 1))
+    out.emit(s.While(binary("<", count, 4), tuple(stage), line=out.line))
+    for state in rates:
+        out.assign(state, add(old[state], multiply(divide(DT, 6), sums[state])))
+    out.assign(T, start)
+    out.emit(*body)
 
 
 def _euler_maruyama(out: Emitter, body: s.Body, noise: Sequence[str]) -> None:
@@ -194,6 +217,12 @@ class _Scheme:
         out.line = line
         check_size(out, self.states)
 
+    def assign_anew(self) -> None:
+        """What the block assigns follows the new states, as it does after iterating."""
+        draws = any(isinstance(x, s.Call) and x.name in DRAWS for x in s.walk(self.body))
+        if self.linear and not draws and not s.names_in(self.body).isdisjoint(self.index):
+            self.out.emit(*self.cleared, *self.body)
+
     def keep(self, stem: str, value: s.Expression) -> s.Expression:
         """The value here, which later statements cannot change; 0 if they branch around it."""
         if value == ZERO:
@@ -218,9 +247,10 @@ class _Scheme:
                 self.out.assign(s.Name("b_flux"), self.mass_action(backward, node.right))
         elif isinstance(node, s.Flux):
             self.enlist(node.target)
-            self.fluxes.append(replace(node, value=self.keep("flux", node.value)))
+            value = self.keep("flux", node.value)
+            self.fluxes += [replace(node, value=value)] * (node.target.name in self.index)
             if self.uses_flux:
-                self.out.assign(s.Name("f_flux"), self.fluxes[-1].value)
+                self.out.assign(s.Name("f_flux"), value)
                 self.out.assign(s.Name("b_flux"), ZERO)
         elif isinstance(node, s.Conserve):
             self.enlist(node.left)
@@ -352,6 +382,12 @@ def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, bod
             raise NmodlError(cause, node.line)
     variables = mechanism._variables.values()
     states = {x for v in variables if v.role == "state" for x in v.elements}
+    if body and isinstance(listed := body[0], s.Unknowns):
+        if others := set(listed.names) - set(mechanism.states):
+            raise NmodlError(f"SOLVEFOR names {min(others)}, which is not a STATE", listed.line)
+        states, body = {x for x in states if x.partition("[")[0] in listed.names}, body[1:]
+        if block.kind == "DERIVATIVE":
+            raise UnsupportedError("SOLVEFOR is not supported in a DERIVATIVE block", listed.line)
 
     if block.kind == "KINETIC":
         scheme = _Scheme(out, body, states)
@@ -359,6 +395,7 @@ def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, bod
             steady_state(out, scheme.states, scheme.linearise)
         else:
             implicit_step(out, scheme.states, scheme.linearise, scheme.linear)
+            scheme.assign_anew()
     elif block.kind != "DERIVATIVE":
         _algebraic(out, block, body, states)
     elif not _equations(body):
@@ -367,6 +404,8 @@ def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, bod
         _derivimplicit(out, body, steady=True)
     elif method == "stochastic":
         _euler_maruyama(out, body, mechanism.noise)
+    elif method == "runge":
+        _runge_kutta(out, body)
     elif method == "euler":
         _euler(out, body)
     elif method in ("cnexp", None) and _is_diagonal_linear(block, body):

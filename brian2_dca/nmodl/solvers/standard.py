@@ -21,6 +21,19 @@ STANDARD_VALUES = {
     "cai": 5e-5,
     "cao": 2.0,
 }
+STANDARD_VALUES |= {f"{ion}d": STANDARD_VALUES[f"{ion}i"] for ion in ("na", "k", "ca")}
+CONCENTRATIONS = ("inside", "outside", "diffusive")
+
+
+def pools_of(mechanism: Mechanism) -> list[str]:
+    """The concentrations that a mechanism writes."""
+    return [
+        x for x, ion in mechanism._ions.items() if ion.written and ion.quantity in CONCENTRATIONS
+    ]
+
+
+def is_assigned(mechanism: Mechanism, name: str) -> bool:
+    return any(name in phase.outputs for phase in lower(mechanism).phases.values())
 
 
 def needs_value(mechanism: Mechanism, name: str) -> bool:

@@ -20,6 +20,7 @@ from brian2_dca.nmodl.analysis.algebra import (
     unary,
 )
 from brian2_dca.nmodl.analysis.emitter import Emitter
+from brian2_dca.nmodl.analysis.evaluate import LARGEST_EXPONENT
 from brian2_dca.nmodl.errors import UnsupportedError
 from brian2_dca.nmodl.syntax import tree as s
 
@@ -47,7 +48,8 @@ _PARTIALS: dict[str, Any] = {
     "*": lambda y, a, b: [b, a],
     "/": lambda y, a, b: [divide(1, b), unary("-", divide(y, b))],
     "^": lambda y, a, b: [multiply(b, binary("^", a, subtract(b, 1))), multiply(y, call("log", a))],
-    "exp": lambda y, x: [y],
+    "exp": lambda y, x: [call("select", binary(">", x, LARGEST_EXPONENT), 0, y)],
+    "table": lambda y, k, x: [ZERO, call("table_slope", k, x)],
     "expm1": lambda y, x: [add(y, 1)],
     "exprelr": _exprelr_slope,
     "log": lambda y, x: [divide(1, x)],

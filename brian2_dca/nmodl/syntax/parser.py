@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ from lark import Token
 from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.errors import NmodlError
 from brian2_dca.nmodl.syntax import tree as s
-from brian2_dca.nmodl.syntax.text import code_of
+from brian2_dca.nmodl.syntax.includes import Source
+
+#: With fewer intervals, the error of a TABLE in NEURON is worth a warning.
+COARSE_TABLE = 100
 
 _SHOWN = {"NAME": "a name", "NUMBER": "a number", "UNIT": "a unit", "$END": "the end of the file"}
 
@@ -51,7 +55,7 @@ class _Builder(lark.Transformer):
         return item
 
     length = section_kind = plain_kind = system_kind = routine_kind = event_kind = _only
-    solve_kind = _only
+    solve_kind = hook_kind = hook_moment = _only
 
     def _nothing(self, *_: Any) -> list[s.Node]:
         return []
@@ -91,7 +95,7 @@ class _Builder(lark.Transformer):
 
     def define(self, name: Token, value: float, *_: Token) -> s.Section:
         constant = s.Declaration(str(name), value=value, line=_line(name))
-        return s.Section("CONSTANT", (constant,), line=_line(name))
+        return s.Section("DEFINE", (constant,), line=_line(name))
 
     unit_number = define
 
@@ -117,7 +121,15 @@ class _Builder(lark.Transformer):
     def event_block(self, kind: Token, arguments: Any, body: s.Body) -> s.Block:
         return s.Block(str(kind), str(kind), arguments, body, line=_line(kind))
 
-    def system_block(self, kind: Token, name: Token, body: s.Body) -> s.Block:
+    def hook_block(self, kind: Token, moment: Token, body: s.Body) -> s.Block:
+        return self.plain_block(kind.update(value=f"{kind} {moment}"), body)
+
+    def function_table(self, name: Token, arguments: Any, _: Token | None) -> s.Block:
+        return s.Block("FUNCTION_TABLE", str(name), arguments, (), line=_line(name))
+
+    def system_block(self, kind: Token, name: Token, unknowns: Any, body: s.Body) -> s.Block:
+        if unknowns:
+            body = (s.Unknowns(tuple(map(str, unknowns)), line=_line(name)), *body)
         return s.Block(str(kind), str(name), (), body, line=_line(kind))
 
     def routine_block(self, kind: Token, name: Token, arguments: Any, _: Any, body: Any) -> s.Block:
@@ -200,7 +212,37 @@ class _Builder(lark.Transformer):
     def verbatim_return(self, keyword: Token, _: Token, value: Token | None, __: Token) -> s.Return:
         return s.Return(None if value is None else s.Number(_float(value)), line=_line(keyword))
 
+    def verbatim_break(self, keyword: Token) -> s.Break:
+        return s.Break(line=_line(keyword))
+
+    def verbatim_rewind(self, keyword: Token) -> s.Rewind:
+        return s.Rewind(line=_line(keyword))
+
+    def verbatim_declarations(self, keyword: Token) -> s.Declarations:
+        return s.Declarations(line=_line(keyword))
+
+    def verbatim_reload(self, name: Token) -> s.Reload:
+        return s.Reload(str(name), line=_line(name))
+
+    def verbatim_pick(self, law: Token) -> s.Pick:
+        return s.Pick(str(law), line=_line(law))
+
+    def watch(self, *conditions: s.Watched) -> s.Watch:
+        return s.Watch(conditions, line=conditions[0].line)
+
+    def watched(self, condition: s.Expression, flag: float) -> s.Watched:
+        return s.Watched(condition, s.Number(flag), line=condition.line)
+
+    def for_connections(self, arguments: Any, body: s.Body) -> s.ForConnections:
+        return s.ForConnections(arguments, body, line=(*arguments, *body, s.Node())[0].line)
+
     hint = _nothing
+
+    def table(self, *parts: Any) -> list[s.Node]:
+        if parts[-1].type != "NUMBER" or _float(parts[-1]) >= COARSE_TABLE:
+            return []
+        text = "TABLE is computed exactly, where NEURON would interpolate between few points"
+        return [s.Remark(text, line=_line(parts[-1]))]
 
     def binary(self, left: s.Expression, operator: Token, right: s.Expression) -> s.Binary:
         return s.Binary(str(operator), left, right, line=left.line)
@@ -256,12 +298,19 @@ def _check_depth(nodes: list[s.Node]) -> None:
         stack.extend((child, depth + 1, child.line or line) for child in s.children(node))
 
 
-def parse(text: str) -> list[s.Node]:
+def parse(source: Source) -> list[s.Node]:
     """Return the blocks and declarations of a file, in order."""
-    code = code_of(text)
+
+    def renumbered(node: s.Node) -> s.Node:
+        return replace(node, line=source.lines[node.line - 1]) if node.line else node
+
     try:
-        nodes: Any = _parser().parse(code)
-    except lark.UnexpectedInput as error:
-        raise _syntax_error(error, code) from None
-    _check_depth(nodes)
-    return nodes
+        try:
+            nodes: Any = _parser().parse(source.code)
+        except lark.UnexpectedInput as error:
+            raise _syntax_error(error, source.code) from None
+        _check_depth(nodes)
+    except NmodlError as error:
+        error.line = source.lines[min(error.line, len(source.lines)) - 1]
+        raise
+    return [s.rewrite(node, renumbered) for node in nodes] if source.included else nodes

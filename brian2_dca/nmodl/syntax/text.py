@@ -7,6 +7,7 @@ import re
 
 from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.errors import NmodlError
+from brian2_dca.nmodl.syntax.verbatim import Idioms
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,15 +21,10 @@ _PLAIN = str.maketrans(
 )
 _NOT_CODE = re.compile(
     r'"(?:[^"\\\n]|\\.)*"?|[:?].*|\bTITLE\b.*|\bREPRESENTS[ \t]+\[?[\w:]+\]?'
-    r"|\bUNITSO(?:FF|N)\b|\b(COMMENT|VERBATIM)\b"
+    r"|\b(?:UNITSO(?:FF|N)|PROTECT|MUTEX(?:UN)?LOCK)\b|\b(COMMENT|VERBATIM)\b"
+    r'|\bINCLUDE\b[ \t]*(?:"([^"\n]*)")?'
 )
-_C_COMMENT = re.compile(r"/\*.*?(?:\*/|\Z)|//[^\n]*", re.DOTALL)
-_ONLY_RETURNS = re.compile(r"return ?(?:\(? ?(\d+\.?\d*) ?\)?)? ?;")
-_REFUSED = re.compile(
-    r"\b(?:INCLUDE|POINTER|BBCOREPOINTER|EXTERNAL|ARTIFICIAL_CELL|JUNCTION_PROCESS|VOLTAGE_PROCESS"
-    r"|FUNCTION_TABLE|BEFORE|AFTER|CONSTRUCTOR|DESTRUCTOR|DISCRETE|PARTIAL|WATCH|FOR_NETCONS"
-    r"|LONGITUDINAL_DIFFUSION|LAG|PROTECT|MUTEXLOCK|MUTEXUNLOCK|SOLVEFOR)\b"
-)
+_REFUSED = re.compile(r"\b(?:DISCRETE|PARTIAL|LONGITUDINAL_DIFFUSION|LAG)\b")
 
 
 def decode(data: bytes) -> str:
@@ -36,8 +32,6 @@ def decode(data: bytes) -> str:
 
     Code is ASCII, so a wrong guess between 8-bit encodings can only garble comments.
     """
-    if len(data) > limits.FILE_BYTES:
-        raise NmodlError(f"the file is larger than the limit of {limits.FILE_BYTES} bytes")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -56,18 +50,12 @@ def _line(text: str, position: int) -> int:
     return text.count("\n", 0, position) + 1
 
 
-def _verbatim(code: str) -> str:
-    """The marker that stands for a VERBATIM block. None of its C code is kept."""
-    code = " ".join(_C_COMMENT.sub(" ", code).split())
-    if not code.strip("; "):
-        return ""
-    match = _ONLY_RETURNS.fullmatch(code)
-    return f"VERBATIM_RETURN{{{match[1] or ''}}}" if match else "VERBATIM"
+def code_of(text: str, included: list[str]) -> str:
+    """Blank out comments, titles, strings, locks and C code, and refuse what is never supported.
 
-
-def code_of(text: str) -> str:
-    """Blank out comments, titles, strings and C code, and refuse what is never supported."""
-    text = text.translate(_PLAIN)
+    Of an INCLUDE only the word stays, and the file's name is appended to `included`.
+    """
+    text, idioms = text.translate(_PLAIN), Idioms()
     pieces, position = [], 0
     while match := _NOT_CODE.search(text, position):
         pieces.append(text[position : match.start()])
@@ -77,9 +65,14 @@ def code_of(text: str) -> str:
             if end < 0:
                 raise NmodlError(f"{keyword} has no END{keyword}", _line(text, position))
             inside = text[position:end]
-            marker = _verbatim(inside) if keyword == "VERBATIM" else ""
+            marker = idioms.meaning(inside) if keyword == "VERBATIM" else ""
             pieces.append(f" {marker} " + "\n" * inside.count("\n"))
             position = end + len(f"END{keyword}")
+        elif match[0].startswith("INCLUDE"):
+            if not match[2]:
+                raise NmodlError("INCLUDE takes a path in quotes", _line(text, position))
+            pieces.append(" INCLUDE ")
+            included.append(match[2])
         else:
             pieces.append('""' if match[0].startswith('"') else " ")
     code = "".join(pieces) + text[position:]

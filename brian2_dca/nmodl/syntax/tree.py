@@ -183,6 +183,68 @@ class Return(Statement):
 
 
 @dataclass(frozen=True)
+class Break(Statement):
+    """A VERBATIM block that only leaves a loop."""
+
+
+@dataclass(frozen=True)
+class Reload(Statement):
+    """``name = _ion_name;`` in C: undoes what the block has assigned to an ion variable."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Rewind(Statement):
+    """C code that sets the generator back to its start."""
+
+
+@dataclass(frozen=True)
+class Pick(Statement):
+    """A piece of the C code with which a function draws from a generator that hoc hands over."""
+
+    law: str  # uniform negexp normal; "unknown" if hoc decides; "none" for a piece without a draw
+
+
+@dataclass(frozen=True)
+class Declarations(Statement):
+    """C code that only declares functions, or defines those that save a generator."""
+
+
+@dataclass(frozen=True)
+class Remark(Statement):
+    """Does nothing, but loading warns with this text if it is reached."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Unknowns(Statement):
+    """``SOLVEFOR names``, as the first statement of its block."""
+
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Watched(Node):
+    condition: Expression
+    flag: Expression
+
+
+@dataclass(frozen=True)
+class Watch(Statement):
+    conditions: tuple[Watched, ...]
+
+
+@dataclass(frozen=True)
+class ForConnections(Statement):
+    """``FOR_NETCONS (arguments)``"""
+
+    arguments: tuple[Declaration, ...]
+    body: Body
+
+
+@dataclass(frozen=True)
 class ConnectionInitial(Statement):
     """The INITIAL block inside NET_RECEIVE."""
 

@@ -115,7 +115,7 @@ def test_the_spike_times_of_nest():
         assert len(theirs) > 20 and trains[k] / second == pytest.approx(theirs, abs=1e-9, rel=0)
 
 
-def test_spikes_under_way_survive_splits_checkpoints_and_copies():
+def test_spikes_under_way_survive_splits_checkpoints_and_copies(copyable):
     _, expected, network = driven_by_sources(50 * ms)
     network.run(300 * ms, namespace={})
     group, exact, network = driven_by_sources(0.1 * ms)

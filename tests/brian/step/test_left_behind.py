@@ -104,15 +104,6 @@ def test_mechanisms_go_on_under_an_inactive_host(run):
     assert gates.n[0] > 0.3 and host.v[0] == 0 * mV
 
 
-@pytest.fixture
-def copyable(monkeypatch):
-    """A copy takes the device along, and Brian2 cannot copy other tests' monitors and synapses."""
-    device = b2.get_device()
-    clock = device.defaultclock.variables.values()
-    fixed = {variable: variable.get_value() for variable in clock if variable.array}
-    monkeypatch.setattr(device, "arrays", weakref.WeakKeyDictionary(fixed))
-
-
 def noise():
     group = dca.MechanismGroup("ou_input", 2, seed=1, threads=2)
     return [group], lambda objects: objects[0].I_ou_[:].tolist()

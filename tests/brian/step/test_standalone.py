@@ -13,6 +13,8 @@ from brian2.devices.cpp_standalone.device import CPPStandaloneDevice
 import brian2_dca as dca
 from brian2_dca.sampling import METHODS, TooManyRatesError
 from examples import wilson_cowan
+from tests.brian.mechanisms.files import GAP, GENERATOR
+from tests.brian.mechanisms.test_events import plastic, with_pending_events
 from tests.brian.mechanisms.test_group import CHANNEL, DEPRESSING, POOL
 from tests.brian.neurons.support import retina
 from tests.brian.neurons.test_thresholds import driven_by_sources, relay
@@ -279,6 +281,30 @@ def test_initial_sees_the_run_args_and_a_mechanisms_faults_reach_python(tmp_path
             for k, x in cases
         ]
         assert [outcome(group, run) for run in runs] == expected
+
+
+def test_mechanisms_with_self_events_watches_and_pointers(tmp_path, load):
+    def script():
+        network, pending = with_pending_events(load)
+        more, group, one, other = plastic(load)
+        spiking = dca.MechanismGroup(load(GENERATOR), 200, parameters={"jitter": 1}, seed=1)
+        pointers = {"vgap": b2.linked_var(group, "v", index=[1, 0])}
+        gap = dca.MechanismGroup(load(GAP), 2, pointers=pointers)
+        spikes, currents = b2.SpikeMonitor(spiking), b2.StateMonitor(gap, "i_gap", True)
+        network.add(more.objects, spiking, gap, spikes, currents)
+        network.run(7 * ms, namespace={})
+        network["cells"].initialize()
+        network.run(9 * ms, namespace={})
+        return lambda: {
+            "pending": pending(),
+            "plastic": [*group.total[:], *one.boost[:], *other.boost[:]],
+            "spikes": train(spikes),
+            "gap": currents.i_gap_[:],
+        }
+
+    with pytest.warns(dca.NmodlWarning, match="more than once"):
+        found = on_both_devices(script, tmp_path)
+    assert len(found["spikes"]) > 1000 and found["plastic"][1] > 6 and np.ptp(found["gap"]) > 0
 
 
 def test_every_sampler(tmp_path):

@@ -1,0 +1,1 @@
+"""Whether a .mod file runs, and whether it gives the numbers that it gives in NEURON."""
