@@ -86,13 +86,16 @@ class Writer:
         lines = [self.assign("y", *others)]
         # Steep terms in the states would leave Newton's method several solutions to choose from.
         coupling = self.pick("0" if others else "y", "tanh(b)")
-        lines += [f"a' = ({self.value()} + {coupling} - a)/{self.rate()}"]
-        lines += [f"b' = {self.value()} - b*{self.rate()}{self.pick('', ' + tanh(a)')}"]
+        # NEURON's parser for differential equations takes no powers.
+        lines[:0] = ["LOCAL c, d, e, f", f"c = {self.value()}  d = {self.rate()}"]
+        lines += [f"e = {self.value()}  f = {self.rate()}", f"a' = (c + {coupling} - a)/d"]
+        lines += [f"b' = e - b*f{self.pick('', ' + tanh(a)')}"]
         lines += [f"{self.ion}i' = {self.ion}i*0.01*p"] * bool(self.writes and not self.has_current)
         return f"SOLVE move METHOD {method}", "DERIVATIVE move {\n" + "\n".join(lines) + "\n}"
 
     def net_receive(self):
         seen = "tanh(a)", "tanh(n)"
+        self.inputs = [x for x in self.inputs if not x.startswith("tanh(e")]  # NEURON refuses it
         outside = [
             f"a = a + {self.pick('w', '0.3')}",
             f"n = n + {self.value(*seen)}",
@@ -119,6 +122,7 @@ class Writer:
         use += f" {self.pick('NONSPECIFIC', 'ELECTRODE')}_CURRENT i" * (
             self.has_current and current == "i"
         )
+        first = self.value()
         start, receive = ("", "") if self.kind == "SUFFIX" else self.net_receive()
         assigned = ["y z r h", *["v celsius"] * (not self.is_cell), *[current] * self.has_current]
         assigned += [f"e{x}", *[f"{x}i"] * (not writes_inside)] if x else []
@@ -131,8 +135,8 @@ class Writer:
         return f"""NEURON {{ {self.kind} random {use} RANGE p, q, y, z, r, h }}
 PARAMETER {{ p = {self.random.uniform(0.2, 0.9):.3f}  q = {self.random.uniform(0.2, 0.9):.3f} }}
 ASSIGNED {{ {" ".join(assigned)} }}
-STATE {{ a b {f"{x}i" * writes_inside} }}
-INITIAL {{ a = 0.5 + {self.value()}/3  b = 1 - a  y = 0  z = 0  r = 0  h = 0  {start} }}
+{"STATE" if "METHOD" in solve else "ASSIGNED"} {{ a b {f"{x}i" * writes_inside} }}
+INITIAL {{ a = 0.5 + {first}/3  b = 1 - a  y = 0  z = 0  r = 0  h = 0  {start} }}
 {"" if self.is_cell else f"BREAKPOINT {{ {solve}  {body} }}"}
 {block}
 {receive}

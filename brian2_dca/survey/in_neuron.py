@@ -44,7 +44,11 @@ def library_of(text: str, cache: Path, includes: str = "", content: str = "") ->
         def do(failure: str, *command: Any) -> None:
             done = subprocess.run(command, cwd=folder, env=os.environ | paths, capture_output=True)
             if done.returncode:
-                raise Unbuilt(failure)
+                lines = (
+                    done.stderr.decode(errors="replace").replace(f"{stem}.", "file.").split("\n")
+                )
+                causes = [x.strip() for x in lines if "rror" in x or " at line " in x]
+                raise Unbuilt(": ".join([failure, *causes[:1]])[:200])
 
         (folder / f"{stem}.mod").write_bytes(text.encode("ascii", "replace") + b"\n")
         do("NEURON cannot translate it", home / "bin/nocmodl", f"{stem}.mod")

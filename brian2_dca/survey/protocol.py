@@ -51,9 +51,10 @@ def _ion(mechanism: Mechanism, x: str) -> dict[str, Any]:
     written = ", ".join([f"{x}i"] * ramp + [f"i{x}"] * source)
     use = f"WRITE {written}" if written else f"READ e{x}"
     text = f"NEURON {{ SUFFIX helper_{x} USEION {x} {use} VALENCE {valence:g} }}\n"
-    text += f"STATE {{ {x}i }} DERIVATIVE rise {{ {x}i' = {inside / 50} }}\n" * ramp
+    text += f"STATE {{ {x}i }}\n" * ramp
     text += f"ASSIGNED {{ i{x} }}\n" * source + f"ASSIGNED {{ e{x} }}\n" * (not written)
     text += f"BREAKPOINT {{ {'SOLVE rise METHOD cnexp' * ramp} {f'i{x} = -0.001' * source} }}\n"
+    text += f"DERIVATIVE rise {{ {x}i' = {inside / 50} }}\n" * ramp
     return {
         "helper": text,
         "helps": bool(written),

@@ -93,8 +93,8 @@ def _subject(
 
 def _inputs(job: Mapping[str, Any], group: Any) -> list[Any]:
     """A spike in one step takes effect at its end."""
-    sources, steps = np.transpose([(k, x - 1) for k, y in enumerate(job["events"]) for x in y[1]])
-    source = b2.SpikeGeneratorGroup(2, sources, steps * group.clock.dt, clock=group.clock)
+    which, steps = np.transpose([(k, x - 1) for k, y in enumerate(job["events"]) for x in y[1]])
+    source = b2.SpikeGeneratorGroup(2, which, steps * group.clock.dt, clock=group.clock)
     synapses: Any = MechanismSynapses(source, group)
     synapses.connect(i=np.repeat([0, 1], len(group)), j=np.tile(np.arange(len(group)), 2))
     return [source, synapses]
@@ -133,6 +133,8 @@ def _run(mechanism: Mechanism, job: Mapping[str, Any], varied: Collection[str]) 
             inputs[1].weight_ = shares * job["weight"] * mechanism._arguments[0].scale
         if number:
             network.t_ = 0.0
+            for source in inputs[:1]:
+                source.set_spikes(source.neuron_index[:], source.spike_time[:])  # rewinds it
             network.run(0 * b2.ms, namespace={})
             for member in (*helpers, group):
                 member.initialize()
