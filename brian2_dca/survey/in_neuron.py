@@ -44,17 +44,15 @@ def library_of(text: str, cache: Path, includes: str = "", content: str = "") ->
         def do(failure: str, *command: Any) -> None:
             done = subprocess.run(command, cwd=folder, env=os.environ | paths, capture_output=True)
             if done.returncode:
-                lines = (
-                    done.stderr.decode(errors="replace").replace(f"{stem}.", "file.").split("\n")
-                )
-                causes = [x.strip() for x in lines if "rror" in x or " at line " in x]
+                said = done.stderr.decode(errors="replace").replace(f"{stem}.", "file.")
+                causes = [x.strip() for x in said.split("\n") if "rror" in x or " at line " in x]
                 raise Unbuilt(": ".join([failure, *causes[:1]])[:200])
 
         (folder / f"{stem}.mod").write_bytes(text.encode("ascii", "replace") + b"\n")
         do("NEURON cannot translate it", home / "bin/nocmodl", f"{stem}.mod")
         with open(folder / f"{stem}.cpp", "a") as file:
             file.write(f'\nextern "C" void modl_reg() {{ _{stem}_reg(); }}\n')
-        flags = "-std=c++17", "-w", "-fPIC", "-shared", f"-I{home / 'include'}"
+        flags = "-std=c++17", "-fpermissive", "-w", "-fPIC", "-shared", f"-I{home / 'include'}"
         link = f"-L{home / 'lib'}", "-lnrniv", "-o", "all.so"
         do("NEURON's translation does not compile", "c++", *flags, f"{stem}.cpp", *link)
         (folder / "all.so").replace(library)
@@ -88,7 +86,7 @@ class Site:
             self.subject = getattr(h, name)(*[self.segment] * (job["kind"] == "point"))
         self.varied = []
         for key, value in job["parameters"].items():
-            if self.reference(key, ions=False) is None:
+            if self.reference(key) is None:
                 setattr(h, f"{key}_{name}", value)
                 continue
             self.varied += [key] * (value not in (0, 1))
@@ -102,8 +100,8 @@ class Site:
             self.detector = h.NetCon(self.subject, None)
             self.detector.record(self.spikes)
 
-    def reference(self, key: str, ions: bool = True) -> Any:
-        for owner in [self.subject, self.segment][: 1 + ions]:
+    def reference(self, key: str) -> Any:
+        for owner in [self.subject, self.segment][: 1 + (key in self.job["ion_variables"])]:
             try:
                 return getattr(owner, f"_ref_{key}")
             except (AttributeError, NameError, TypeError):

@@ -90,6 +90,7 @@ def protocol(mechanism: Mechanism) -> dict[str, Any]:
         "parameters": _parameters(mechanism),
         "factors": PARAMETER_FACTORS,
         "ions": {x: _ion(mechanism, x) for x in sorted({y.ion for y in mechanism._ions.values()})},
+        "ion_variables": list(mechanism._ions),
         "pointers": pointers,
         "tables": {x: len(mechanism._blocks[x].arguments) == 1 for x in mechanism._tables},
         "table": [[-100.0, -20.0, 100.0], [1.0, 4.0, 2.0]],

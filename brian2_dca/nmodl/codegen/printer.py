@@ -6,6 +6,7 @@ from the tables here, and a variable becomes a numbered identifier.
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 
 from brian2_dca.nmodl.analysis import builtins, events
 from brian2_dca.nmodl.analysis.model import Mechanism
+from brian2_dca.nmodl.codegen.rows import BATCH
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, SENDING_PHASES, Phase, Program
 from brian2_dca.nmodl.syntax import tree as s
 
@@ -28,7 +30,7 @@ import math
 import numpy as np
 
 from brian2_dca.jit import kernel
-from brian2_dca.nmodl.codegen.rows import accessors, is_uniform, read_only
+from brian2_dca.nmodl.codegen.rows import is_uniform, loader, read_only, storer
 from brian2_dca.nmodl.codegen.runtime import (
     INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exp, exprelr, log, power, solve_dense,
     table, table_slope,
@@ -57,6 +59,8 @@ _FUNCTIONS = (
     | {name: f"math.{name}" for name in "sinh cosh tanh erf erfc".split()}
     | {"fabs": "abs", "min": "minimum", "max": "maximum"}
 )
+_FAULT = "?fault"  # no variable has this name
+_TOP = 2  # the depth of statements that are in no branch
 _ARITHMETIC = {"+": 1, "-": 1, "*": 2, "/": 2}  # and how tightly each binds
 _ORDER = ("<", "<=", ">", ">=")
 _LOGIC = {"&&": "&", "||": "|"}
@@ -96,16 +100,17 @@ class _Printer:
             if variable.role in ("state", "ion", "pointer") or variable.name in for_the_host:
                 checked += variable.elements
         self.checked = tuple(sorted(checked, key=lambda name: name in for_the_host))
-        self.identifiers = {"t": "t", "dt": "dt"}
+        self.identifiers: dict[str, str] = {}
+        self.serial = itertools.count()
         self.faults: list[s.Fail] = []
         self.local_arrays: dict[str, int] = {}  # where each starts in the work array
         self.work_size = 0
         self.lines: list[str] = []
 
-    def name(self, name: str) -> str:
-        if name not in self.identifiers:
+    def name(self, name: str, fresh: bool = False) -> str:
+        if fresh or name not in self.identifiers:
             stem = "".join(re.findall("[A-Za-z]", name))[:16] or "x"
-            self.identifiers[name] = f"{stem}_{len(self.identifiers)}"
+            self.identifiers[name] = f"{stem}_{next(self.serial)}"
         return self.identifiers[name]
 
     def place(self, node: s.Element) -> str:
@@ -188,7 +193,9 @@ class _Printer:
                     value = self.number(node.value, 2) + ("" if scale == 1 else f" * {scale!r}")
                     self.write(depth, f"{self.place(target)} = {value}")
                 case s.Assign():
-                    self.write(depth, f"{self.name(node.target.name)} = {self.number(node.value)}")
+                    # Numba passes over the whole kernel for each identifier that is assigned twice.
+                    value = self.number(node.value)
+                    self.write(depth, f"{self.name(node.target.name, depth == _TOP)} = {value}")
                 case s.If():
                     self.write(depth, f"if {self.truth(node.condition)}:")
                     self.body(node.then, depth + 1)
@@ -215,7 +222,8 @@ class _Printer:
                 self.write(depth, f"work[{row * (n + 1) + column}] = {self.number(entry)}")
         self.write(depth, f"solve_dense(work, {n})")
         for row, unknown in enumerate(node.unknowns):
-            self.write(depth, f"{self.name(unknown.name)} = work[{row * (n + 1) + n}]")
+            name = self.name(unknown.name, depth == _TOP)
+            self.write(depth, f"{name} = work[{row * (n + 1) + n}]")
 
     def lay_out_work(self, nodes: list[s.Node], indexed: set[str]) -> None:
         """The work array holds a dense system, then the local arrays, which start as zeros."""
@@ -251,8 +259,17 @@ class _Printer:
         head = ["connection = NO_CONNECTION", "for i in range(start, stop):"]
         return "queue, normals, start, stop", head
 
+    def accessors(self, kind: str, title: str, names: list[str]) -> list[tuple[str, list[str]]]:
+        """Define functions that load or store these variables, and say which takes which."""
+        batches = [names[k : k + BATCH] for k in range(0, len(names), BATCH)]
+        functions = [f"{kind}_{next(self.serial)}" for _ in batches]
+        for function, batch in zip(functions, batches, strict=True):
+            rows = [(self.rows.get(x, FAULT_ROW), self.scales.get(x, 1.0)) for x in batch]
+            self.write(0, f"{function} = {kind}({rows}, written_{title})")
+        return list(zip(functions, batches, strict=True))
+
     def kernel(self, title: str, phase: Phase, shared: list[str]) -> None:
-        nodes = list(s.walk(phase.body))
+        nodes, self.identifiers = list(s.walk(phase.body)), {"t": "t", "dt": "dt", _FAULT: "fault"}
         calls = {node.name for node in nodes if isinstance(node, s.Call)}
         indexed = {node.name for node in nodes if isinstance(node, s.Element)}
         inputs, outputs = (
@@ -262,13 +279,11 @@ class _Printer:
         loaded, stored = ([x for x in names if x in self.rows] for names in (inputs, outputs))
         can_fail = any(isinstance(node, s.Fail) for node in nodes)
 
-        def pairs(names: list[str]) -> list[tuple[int, float]]:
-            return [(self.rows[name], self.scales[name]) for name in names]
-
-        written = pairs(stored) + [(FAULT_ROW, 1.0)] * can_fail
-        self.write(0, "", f"load_{title}, store_{title} = accessors({pairs(loaded)}, {written})")
-        if shared:
-            self.write(0, f"load_shared_{title}, _ = accessors({pairs(shared)}, [])")
+        written = [self.rows[name] for name in stored] + [FAULT_ROW] * can_fail
+        stored += [_FAULT] * can_fail
+        self.write(0, "", f"written_{title} = {written}")
+        loads, shared_loads = (self.accessors("loader", title, x) for x in (loaded, shared))
+        stores = self.accessors("storer", title, stored)
         which, loop = self.loop(title)
         self.write(0, "", "@kernel", f"def {title}(data, ids, counters, times, work, {which}):")
         self.write(1, "now, dt, bad = times[0], times[1], 0")
@@ -276,9 +291,8 @@ class _Printer:
             rows = tuple(self.rows[name] for name in shared)
             self.write(1, f"for row in {rows}:", "    if not is_uniform(data[row], start, stop):")
             self.write(3, f"return {NOT_SHARED}")
-            self.write(
-                1, f"{', '.join(map(self.name, shared))}, = load_shared_{title}(data, start)"
-            )
+        for function, names in shared_loads:
+            self.write(1, f"{', '.join(map(self.name, names))}, = {function}(data, start)")
         if "white_noise" in calls:
             self.write(1, "quarter = np.int64(counters[STEP]) & 3")
         if draws := not calls.isdisjoint(builtins.DRAWS):
@@ -288,8 +302,8 @@ class _Printer:
         self.write(2, "t, fault = now, 0.0")
         if draws:
             self.write(2, "location = seed, mechanism, read_only(ids, 0, i), read_only(ids, 1, i)")
-        if loaded:
-            self.write(2, f"{', '.join(map(self.name, loaded))}, = load_{title}(data, i)")
+        for function, names in loads:
+            self.write(2, f"{', '.join(map(self.name, names))}, = {function}(data, i)")
         for x in inputs:
             if x in (events.CONNECTION.name, events.FLAG.name):
                 self.write(2, f"{self.name(x)} = {x[1:]}")
@@ -300,9 +314,9 @@ class _Printer:
             elif x not in self.rows and x not in ("t", "dt"):
                 self.write(2, f"{self.name(x)} = 0.0")
         self.lay_out_work(nodes, indexed)
-        self.body(phase.body, 2)
-        if values := [*map(self.name, stored), *["fault"] * can_fail]:
-            self.write(2, f"store_{title}(data, i, ({', '.join(values)},))")
+        self.body(phase.body, _TOP)
+        for function, names in stores:
+            self.write(2, f"{function}(data, i, ({', '.join(map(self.name, names))},))")
         for x in outputs:
             if x.startswith("#"):
                 self.write(
@@ -310,12 +324,15 @@ class _Printer:
                 )
 
         # 0*x is 0 for a finite x, and NaN otherwise.
+        zeros = []
         for x in self.checked:
             array = x.partition("[")[0]
             if array in indexed and array in phase.outputs:
-                self.write(2, f"fault += 0.0 * data[{self.rows[x]}, i]")
+                zeros.append(f"0.0 * data[{self.rows[x]}, i]")
             elif x in stored:
-                self.write(2, f"fault += 0.0 * {self.name(x)}")
+                zeros.append(f"0.0 * {self.name(x)}")
+        for k in range(0, len(zeros), 64):
+            self.write(2, f"fault += {' + '.join(zeros[k : k + 64])}")
         # Stop at once if the other sites may loop as long, or the next event hide the fault.
         if title in EVENT_PHASES or any(isinstance(node, s.While) for node in nodes):
             self.write(2, "if fault != 0.0:", "    return 1")

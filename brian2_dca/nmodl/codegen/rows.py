@@ -16,19 +16,27 @@ from numba.extending import intrinsic
 from brian2_dca.jit import outline
 from brian2_dca.jit.intrinsics import float_bits
 
-_READ_ONLY = "read only"
+#: Values travel in tuples of at most this many, since LLVM copies a whole tuple for each element.
+BATCH = 16
+_INTEGER = ir.IntType(64)
 
 
-def _promise(builder: Any, access: Any, own: object, others: Sequence[object]) -> None:
+def _promise(builder: Any, access: Any, place: int | None, count: int) -> None:
+    """The access is to the `place`th of `count` rows that are written, or to one that is not.
+
+    Each bit of the place is a domain of its own. Two places differ in some bit, so the promise
+    grows with the logarithm of the number of rows.
+    """
     module = builder.module
-    domain = module.add_metadata(["site variables"])
+    bits = [] if place is None else [place >> k & 1 for k in range(count.bit_length())]
 
-    def scopes(names: Sequence[object]) -> Any:
-        return module.add_metadata([module.add_metadata([f"row {n}", domain]) for n in names])
+    def scopes(values: Sequence[int]) -> Any:
+        domains = [module.add_metadata([f"bit {k}"]) for k in range(len(values))]
+        names = [f"bit {k} is {value}" for k, value in enumerate(values)]
+        return module.add_metadata([*map(module.add_metadata, zip(names, domains, strict=True))])
 
-    access.set_metadata("alias.scope", scopes([own]))
-    if others:
-        access.set_metadata("noalias", scopes(others))
+    access.set_metadata("alias.scope", scopes([int(place is not None), *bits]))
+    access.set_metadata("noalias", scopes([int(place is None), *(1 - bit for bit in bits)]))
 
 
 def _reciprocal(scale: float) -> float:
@@ -49,7 +57,7 @@ def read_only(typing_context: Any, array: Any, row: Any, column: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = builder.load(_address(context, builder, array, *arguments))
-        _promise(builder, value, _READ_ONLY, ())
+        _promise(builder, value, None, 0)
         return value
 
     return array.dtype(array, types.int64, types.int64), generate
@@ -64,39 +72,43 @@ def is_uniform(row: np.ndarray, start: int, stop: int) -> bool:
     return differences == 0
 
 
-def accessors(loaded: Sequence[tuple[int, float]], stored: Sequence[tuple[int, float]]) -> Any:
-    """Return `load(data, site) -> values` and `store(data, site, values)` for (row, scale) pairs.
+def loader(rows: Sequence[tuple[int, float]], written: Sequence[int]) -> Any:
+    """Return `load(data, site) -> values` for (row, scale) pairs. The kernel has `written` rows.
 
     Rows hold SI values, and the scale is the file's unit.
     """
-    written = [row for row, _ in stored]
-
-    def access(context: Any, builder: Any, kind: Any, arguments: Any, row: int) -> Any:
-        return _address(context, builder, kind, arguments[0], ir.IntType(64)(row), arguments[1])
 
     @intrinsic
     def load(typing_context: Any, data: Any, site: Any) -> Any:
-        result = types.UniTuple(types.float64, len(loaded))
+        result = types.UniTuple(types.float64, len(rows))
 
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            values = []
-            for row, scale in loaded:
-                value = builder.load(access(context, builder, data, arguments, row))
-                _promise(builder, value, row if row in written else _READ_ONLY, ())
+            (array, i), values = arguments, []
+            for row, scale in rows:
+                value = builder.load(_address(context, builder, data, array, _INTEGER(row), i))
+                place = written.index(row) if row in written else None
+                _promise(builder, value, place, len(written))
                 values.append(builder.fmul(value, ir.DoubleType()(_reciprocal(scale))))
             return context.make_tuple(builder, result, values)
 
         return result(data, types.int64), generate
 
+    return load
+
+
+def storer(rows: Sequence[tuple[int, float]], written: Sequence[int]) -> Any:
+    """Return `store(data, site, values)`, the counterpart of `loader`'s function."""
+
     @intrinsic
     def store(typing_context: Any, data: Any, site: Any, values: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            for k, (row, scale) in enumerate(stored):
-                value = builder.fmul(builder.extract_value(arguments[2], k), ir.DoubleType()(scale))
-                write = builder.store(value, access(context, builder, data, arguments, row))
-                _promise(builder, write, row, [_READ_ONLY, *(r for r in written if r != row)])
+            array, i, batch = arguments
+            for k, (row, scale) in enumerate(rows):
+                value = builder.fmul(builder.extract_value(batch, k), ir.DoubleType()(scale))
+                address = _address(context, builder, data, array, _INTEGER(row), i)
+                _promise(builder, builder.store(value, address), written.index(row), len(written))
             return context.get_dummy_value()
 
-        return types.void(data, types.int64, types.UniTuple(types.float64, len(stored))), generate
+        return types.void(data, types.int64, types.UniTuple(types.float64, len(rows))), generate
 
-    return load, store
+    return store
