@@ -15,6 +15,8 @@ _sys.meta_path.append(_FormerNames())
 _sys.modules[f"{__name__}.ensemble"] = _sys.modules[ensemble.__module__]
 
 _HOMES = {
+    "CableCell": "brian.cells.groups",
+    "CellGroup": "brian.cells.groups",
     "ExactSpikeMonitor": "brian.neurons.exact_monitor",
     "MarkovGroup": "brian.neurons.group",
     "Mechanism": "nmodl",
@@ -26,6 +28,7 @@ _HOMES = {
     "ThreeRateGroup": "brian.neurons.three_rate",
     "Transition": "markov.model",
     "load_mechanism": "nmodl",
+    "load_morphology": "brian.cells.morphology",
     "localized_connectivity": "markov.connectivity",
     "mechanism_moments": "nmodl.solvers.moments",
 }

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brian2_dca.checks import check_integer, check_real
+from brian2_dca.checks import check_choice, check_integer, check_real
 from brian2_dca.progress import progress_bar
 from brian2_dca.storage import atomic_write
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.image import AxesImage
     from PIL.Image import Image
 
-__all__ = ["lattice", "mean_band", "wave_animation", "wave_map"]
+__all__ = ["lattice", "mean_band", "morphology", "wave_animation", "wave_map"]
 
 
 def wave_map(
@@ -178,6 +178,87 @@ def mean_band(
     if label is not None:
         ax.legend()
     return ax
+
+
+def morphology(
+    cell: Any,
+    values: Any = "v",
+    where: Any = None,
+    *,
+    plane: str = "xy",
+    limits: Any = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a cell, with each compartment in the colour of its value.
+
+    Parameters
+    ----------
+    cell : CableCell or SpatialNeuron
+    values : str or array_like
+        The name of a variable of the cell, or one value for each compartment that is drawn.
+    where : str or indices, optional
+        The compartments that have values, as for `CableCell.insert`. The others are grey.
+    plane : str
+        The coordinates of the two axes.
+    limits : pair, optional
+        The values at the ends of the colour scale.
+    label : str, optional
+        The title of the colour scale. By default the variable's name.
+    ax : Axes, optional
+        Where to draw.
+    """
+    check_choice("plane", plane, [a + b for a in "xyz" for b in "xyz" if a != b])
+    shown = np.arange(len(cell)) if where is None else where
+    shown = cell.region(shown) if hasattr(cell, "region") else np.arange(len(cell))[shown]
+    if isinstance(values, str):
+        label, values = (
+            label or values,
+            np.broadcast_to(getattr(cell, values)[:], len(cell), True)[shown],
+        )
+    values = values[:] if hasattr(values, "variable") else values  # a view of a Brian2 variable
+    if np.shape(values) != shown.shape:
+        raise ValueError(f"values must have shape {shown.shape}, got {np.shape(values)}")
+    unit = values.get_best_unit() if hasattr(values, "get_best_unit") else 1
+    levels = np.full(len(cell), np.nan)
+    levels[shown] = values / unit
+    ends, widths = _outline(cell.morphology, plane)
+    ax = _axes(ax)
+    from matplotlib import collections, colormaps
+
+    # Thin branches would vanish if drawn to scale, so they are lines, and only thick ones are.
+    span = np.ptp(ends.reshape(-1, 2), axis=0).max() + widths.max()
+    order = np.argsort(widths)
+    lines = collections.LineCollection(
+        list(ends[order]),
+        array=np.ma.masked_invalid(levels[order]),
+        cmap=colormaps["viridis"].with_extremes(bad="0.8"),
+        linewidths=np.clip(widths[order] / span * 250, 0, 60) + 0.9,
+        capstyle="round",
+    )
+    if limits is not None:
+        lines.set_clim(*(float(limit / unit) for limit in limits))
+    ax.add_collection(lines)
+    ax.autoscale()
+    ax.set(xlabel=f"{plane[0]} (µm)", ylabel=f"{plane[1]} (µm)")
+    ax.set_aspect("equal", adjustable="datalim")
+    title = (label or "") + (
+        f" ({unit})" if hasattr(unit, "dim") and not unit.is_dimensionless else ""
+    )
+    ax.figure.colorbar(lines, ax=ax, label=title.strip())
+    return ax
+
+
+def _outline(root: Any, plane: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each compartment's two ends and its diameter, in um."""
+    pending, ends, widths = [root.generate_coordinates()], [], []
+    while pending:
+        section = pending.pop()
+        pending += reversed(list(section.children))
+        ends.append([[getattr(section, f"{end}_{x}_") for x in plane] for end in ("start", "end")])
+        widths.append(np.asarray(section.diameter))
+    joined = np.concatenate([np.reshape(x, (2, 2, -1)) for x in ends], axis=2)
+    return 1e6 * joined.transpose(2, 0, 1), 1e6 * np.concatenate(widths)
 
 
 class _Sheet:

@@ -15,7 +15,7 @@ LAYERS = """checks progress storage moved jit rng sampling lattice reactions mar
     ensembles plotting survey cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
-    "brian": "step neurons mechanisms".split(),
+    "brian": "step neurons mechanisms cells".split(),
 }
 
 
@@ -60,12 +60,12 @@ sys.exit("brian2" in sys.modules)
 
 
 PUBLIC = {
-    "brian2_dca": """EnsembleError ExactSpikeMonitor MarkovGroup Mechanism MechanismGroup
-        MechanismSynapses NmodlError NmodlWarning ReactionNetwork ThreeRateGroup Transition ensemble
-        lattice load_mechanism localized_connectivity mechanism_moments plotting reactions
-        sampling""",
+    "brian2_dca": """CableCell CellGroup EnsembleError ExactSpikeMonitor MarkovGroup Mechanism
+        MechanismGroup MechanismSynapses NmodlError NmodlWarning ReactionNetwork ThreeRateGroup
+        Transition ensemble lattice load_mechanism load_morphology localized_connectivity
+        mechanism_moments plotting reactions sampling""",
     "brian2_dca.lattice": "ContactProcess Epitaxy Lattice ReactionDiffusion load",
-    "brian2_dca.plotting": "lattice mean_band wave_animation wave_map",
+    "brian2_dca.plotting": "lattice mean_band morphology wave_animation wave_map",
     "brian2_dca.reactions": "EventLimitError EventLog ReactionNetwork ReactionResult",
     "brian2_dca.sampling": """METHODS TooManyRatesError clear draw exponential make_alias_table
         make_sampler new_stream rate_of set_rate total_rate uniform""",

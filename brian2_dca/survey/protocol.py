@@ -12,7 +12,7 @@ import numpy as np
 
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.solvers.lowering import lower, makes_spikes
-from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, is_assigned
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, VALENCES, is_assigned
 
 #: In ms. No round time falls on a step's boundary, where rounding would decide a comparison.
 DT = 0.0237
@@ -21,7 +21,6 @@ PASSES = [(-70.0, 1500), (-60.0, 500)]
 VOLTAGE_OFFSETS, PARAMETER_FACTORS = [0.0, 3.3, -6.1], [1.0, 1.07, 0.91]
 #: For each connection, its share of the weight and the boundaries at which it delivers.
 EVENTS = [(1.0, [85, 420]), (0.7, [120])]
-VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
 #: In mM. Calcium is high enough to open its channels.
 OTHER_INSIDE, OTHER_OUTSIDE = 1e-3, 2.0
 

@@ -13,8 +13,8 @@ from brian2 import BrianObject, Group, Quantity, SpikeSource
 from brian2.core.namespace import get_local_namespace
 
 from brian2_dca.brian.mechanisms.differences import warn_of_differences, warn_once
-from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
-from brian2_dca.brian.mechanisms.inputs import Inputs, public_names
+from brian2_dca.brian.mechanisms.host import Host, brian_names, dimensions_of, whole_numbers
+from brian2_dca.brian.mechanisms.inputs import Inputs
 from brian2_dca.brian.mechanisms.member import Member, first_repeat
 from brian2_dca.brian.mechanisms.planner import HasMember, HostPlanner
 from brian2_dca.brian.step.devices import back_end
@@ -24,11 +24,13 @@ from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, spike_space
 from brian2_dca.checks import check_format, check_integer, check_threads
 from brian2_dca.jit.arrays import read_only
+from brian2_dca.jit.calls import Call
 from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
+from brian2_dca.nmodl.engine.exchange import gather
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.lowering import makes_spikes
-from brian2_dca.nmodl.solvers.standard import check_correlation
+from brian2_dca.nmodl.solvers.standard import check_correlation, writes_ions
 from brian2_dca.rng.located import MECHANISM_ID
 
 __all__ = ["MechanismGroup"]
@@ -40,12 +42,18 @@ _ATTRIBUTES = {
 }
 
 
-def _ranks(cells: np.ndarray) -> np.ndarray:
+def ranks_on_cells(cells: np.ndarray) -> np.ndarray:
     """How many earlier sites have the same cell."""
     order = np.argsort(cells, kind="stable")
     ranks = np.empty(len(cells), dtype=np.uint64)
     ranks[order] = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
     return ranks
+
+
+def attribute_names(mechanism: Mechanism, kind: type | None = None) -> dict[str, str]:
+    """The attribute for each variable or array element that users see."""
+    names = [x for v in mechanism._variables.values() if v.role != "hidden" for x in v.elements]
+    return brian_names(names, mechanism.name, _ATTRIBUTES.union(dir(kind or MechanismGroup)))
 
 
 class MechanismGroup(KernelGroup, HasMember, SpikeSource):
@@ -67,6 +75,7 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
     current : str, optional
         The host variable that receives the membrane current, outward positive, summed over all
         sites and all groups that name it: ``amp/meter**2`` for a density mechanism, else ``amp``.
+        On a host with an ``area``, a point mechanism can add to a density too.
     conductance : str, optional
         The host variable that likewise receives dI/dv.
     parameters : dict, optional
@@ -149,9 +158,8 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
             cells = np.arange(check_integer("host (a group or a number)", host, 1, 2**31 - 1))
         n = len(cells)
 
-        taken = _ATTRIBUTES.union(dir(type(self)))
         inputs = Inputs(mechanism, self._host, n)
-        inputs.set_parameters(parameters, public_names(mechanism, taken))
+        inputs.set_parameters(parameters, attribute_names(mechanism, type(self)))
         inputs.set_celsius(celsius)
         inputs.set_ions(ions)
         inputs.set_pointers(pointers)
@@ -159,7 +167,9 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
         inputs.complete()
 
         cells = whole_numbers("cell_ids", cells if cell_ids is None else cell_ids, n)
-        ranks = _ranks(cells) if site_ids is None else whole_numbers("site_ids", site_ids, n)
+        ranks = (
+            ranks_on_cells(cells) if site_ids is None else whole_numbers("site_ids", site_ids, n)
+        )
         self._channels = self._make_channels(channels, method, inputs)
         self._sites = Sites(
             self._channels.mechanism if self._channels else mechanism,
@@ -174,13 +184,12 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
         self._seed = Seed(seed, self._sites.reseeding)
 
         # A mechanism that writes an ion variable goes before those that read it, as in NEURON.
-        writes = any(ion.written and ion.quantity != "current" for ion in mechanism._ions.values())
         order = check_integer("order", order, -(2**31))
-        place = order - (2 if writes else 1)
+        place = order - (2 if writes_ions(mechanism) else 1)
         KernelGroup.__init__(
             self, n, dt=dt, clock=clock, when="start", order=place, namespace=namespace, name=name
         )
-        self._names = public_names(self._sites.mechanism, taken)
+        self._names = attribute_names(self._sites.mechanism, type(self))
         self._member = Member(
             self.name, self._sites, inputs, self._seed, self.clock, threads, order
         )
@@ -242,6 +251,16 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
                 warnings.warn(message, NmodlWarning, stacklevel=3)
         self._planner = HostPlanner.of(self._host.parent if self._host else self)
         self._planner.make_room(self._member, self.order)
+
+    def _set_from(self, name: str, values: np.ndarray, index: np.ndarray) -> None:
+        """Set a parameter to some elements of an array that, perhaps, only the device knows."""
+        sites, index = self._sites, index.astype(np.uint32)
+        for element in sites.program.variables[name].elements if "[" not in name else [name]:
+            variable = self.variables[self._names[element]]
+            if variable.read_only:
+                raise TypeError(f"with channels=, {name} must be given as a number")
+            self._back_end.perform([Call(gather, (variable.raw, values, index, 1.0, 0, sites.n))])
+            self._back_end.forget(variable)
 
     def __repr__(self) -> str:
         return f"<MechanismGroup {self.name!r}: {len(self)} sites of {self._mechanism.name}>"

@@ -6,8 +6,9 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Group, Quantity, SpatialNeuron, Subgroup
+from brian2 import Equations, Group, Quantity, SpatialNeuron, Subgroup, kelvin, meter
 from brian2.core.variables import ArrayVariable
+from brian2.units.constants import zero_celsius
 from brian2.units.fundamentalunits import (
     DIMENSIONLESS,
     DimensionMismatchError,
@@ -18,6 +19,8 @@ from brian2.units.fundamentalunits import (
 
 from brian2_dca.brian.step.variables import Elements, elements_of, linked_names
 from brian2_dca.nmodl.analysis.model import Variable
+
+AREA = (meter**2).dim
 
 
 def dimensions_of(variable: Variable) -> Any:
@@ -78,6 +81,15 @@ def site_values(what: str, value: Any, dimensions: Any, n: int, size: int | None
     return np.broadcast_to(values, (n, size)).T if size else values
 
 
+def in_celsius(value: Any, n: int) -> np.ndarray:
+    """Check temperatures, which are plain numbers or in kelvin."""
+    value = (value - zero_celsius) / kelvin if get_dimensions(value) is kelvin.dim else value
+    values = site_values("celsius", value, DIMENSIONLESS, n)
+    if np.min(values) < -273.15:
+        raise ValueError(f"celsius must not be below absolute zero, got {np.min(values)}")
+    return values
+
+
 def whole_numbers(what: str, value: Any, n: int | None, limit: int = 2**64) -> np.ndarray:
     """Check a list of indices or ids; if `n` is given, one for each site or one for all."""
     array = np.asarray(value)
@@ -132,6 +144,13 @@ class Host:
                 f"{group.name}.{name} cannot receive {purpose}: it must be a plain parameter, "
                 "not constant, shared, linked or an integer"
             )
+
+    def spreads(self, name: Any, dimensions: Any) -> bool:
+        """Whether a variable has these dimensions per area, and the area is known."""
+        variables = self.group.variables
+        area, target = variables.get("area"), isinstance(name, str) and variables.get(name)
+        has_area = isinstance(area, ArrayVariable) and area.dim is AREA
+        return has_area and getattr(target, "dim", None) is dimensions / AREA
 
     def everywhere(self, name: str) -> Elements:
         return elements_of(self.group, name, np.arange(len(self.group)))

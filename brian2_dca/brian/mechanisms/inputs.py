@@ -8,12 +8,17 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, kelvin
+from brian2 import Quantity
 from brian2.core.variables import LinkedVariable
-from brian2.units.constants import zero_celsius
 from brian2.units.fundamentalunits import get_dimensions
 
-from brian2_dca.brian.mechanisms.host import Host, brian_names, dimensions_of, site_values
+from brian2_dca.brian.mechanisms.host import (
+    AREA,
+    Host,
+    dimensions_of,
+    in_celsius,
+    site_values,
+)
 from brian2_dca.brian.mechanisms.pointers import Target, factor_for, target_of
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlWarning
@@ -21,13 +26,7 @@ from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, lower
 from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, is_assigned, needs_value, pools_of
 
 
-def public_names(mechanism: Mechanism, taken: Collection[str]) -> dict[str, str]:
-    """The attribute for each variable or array element that users see."""
-    variables = [v for v in mechanism._variables.values() if v.role != "hidden"]
-    return brian_names([x for v in variables for x in v.elements], mechanism.name, taken)
-
-
-def _mapping(what: str, value: Any) -> Mapping[str, Any]:
+def check_mapping(what: str, value: Any) -> Mapping[str, Any]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -65,6 +64,8 @@ class Inputs:
         The ion variables that are read and have their standard value.
     sums : dict
         For each host variable that receives a sum, the variables that are added to it.
+    spread : set
+        Those of `sums` that are densities, to which a point mechanism adds per area.
     """
 
     def __init__(self, mechanism: Mechanism, host: Host | None, n: int) -> None:
@@ -74,6 +75,8 @@ class Inputs:
         self.links: dict[str, Target] = {}
         self.by_default: list[str] = []
         self.sums: dict[str, list[str]] = {}
+        self.spread: set[str] = set()
+        self._summable = {*mechanism.currents, CONDUCTANCE}
 
     def _value(self, name: str, value: Any, what: str) -> None:
         variable = self.variables[name.partition("[")[0]]
@@ -84,7 +87,9 @@ class Inputs:
         if self.host is None:
             raise ValueError(f"{purpose} names the variable {target!r}, but the sites have no host")
         purpose = f"{purpose} of the {self.mechanism.kind} mechanism {self.mechanism.name}"
-        self.host.check(target, dimensions_of(self.variables[name]), purpose, written)
+        dimensions = dimensions_of(self.variables[name])
+        is_spread = isinstance(target, str) and target in self.spread and name in self._summable
+        self.host.check(target, dimensions / AREA if is_spread else dimensions, purpose, written)
 
     def _link(self, name: str, target: str, purpose: str, written: bool = False) -> None:
         self._check_host(name, target, purpose, written)
@@ -94,7 +99,10 @@ class Inputs:
         self.links[name] = Target(self.host.group, target, self.host.sites)
 
     def _sum(self, names: Collection[str], target: str, purpose: str) -> None:
-        self._check_host(next(iter(names)), target, purpose, written=True)
+        first = next(iter(names))
+        if self.host and self.host.spreads(target, dimensions_of(self.variables[first])):
+            self.spread.add(target)
+        self._check_host(first, target, purpose, written=True)
         summed = self.sums.setdefault(target, [])
         summed += [name for name in names if name not in summed]
 
@@ -102,7 +110,7 @@ class Inputs:
         variables = [v for v in self.variables.values() if v.role in ("parameter", "input")]
         names = {x: x for v in variables for x in (v.name, *v.elements)}
         spellings = {attributes[x]: x for x in names if x in attributes} | names
-        for key, value in _mapping("parameters", parameters).items():
+        for key, value in check_mapping("parameters", parameters).items():
             name = spellings.get(key)
             if name is None or name == "celsius" or (name == "v" and self.host):
                 raise ValueError(self._not_a_parameter(key, list(names)))
@@ -134,17 +142,13 @@ class Inputs:
             if "celsius" in self.variables:
                 self._link("celsius", celsius, "celsius")
             return
-        if get_dimensions(celsius) is kelvin.dim:
-            celsius = (celsius - zero_celsius) / kelvin
-        values = site_values("celsius", celsius, get_dimensions(1), self.n)
-        if np.min(values) < -273.15:
-            raise ValueError(f"celsius must not be below absolute zero, got {np.min(values)}")
+        values = in_celsius(celsius, self.n)
         if "celsius" in self.variables:
             self.values["celsius"] = values
 
     def set_ions(self, ions: Any) -> None:
         known = self.mechanism._ions
-        for name, value in _mapping("ions", ions).items():
+        for name, value in check_mapping("ions", ions).items():
             if name not in known:
                 declared = name in self.variables or name in self.mechanism._constants
                 if name in (*STANDARD_VALUES, "ina", "ik", "ica") and not declared:
@@ -159,7 +163,7 @@ class Inputs:
                 if not isinstance(value, str):
                     raise TypeError(f"{name} is written, so ions= must name a host variable for it")
                 self._sum([name], value, name)
-                if ion.read:
+                if ion.read and value not in self.spread:
                     self._link(name, value, name)
             elif isinstance(value, str):
                 self._link(name, value, name, ion.written)
@@ -167,7 +171,7 @@ class Inputs:
                 self._value(name, value, name)
 
     def _named(self, what: str, given: Any, names: Collection[str], kind: str) -> Mapping[str, Any]:
-        given, mechanism = _mapping(what, given), self.mechanism.name
+        given, mechanism = check_mapping(what, given), self.mechanism.name
         for name in given.keys() - names:
             raise ValueError(
                 f"{name!r} is not a {kind} of {mechanism}, which has {', '.join(names) or 'none'}"

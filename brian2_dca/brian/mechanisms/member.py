@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 from brian2 import Subgroup
@@ -27,7 +28,7 @@ from brian2_dca.nmodl.engine.events import Pathway
 from brian2_dca.nmodl.engine.exchange import Link, Share
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, current_sign
-from brian2_dca.nmodl.solvers.standard import is_assigned
+from brian2_dca.nmodl.solvers.standard import is_assigned, writes_ions
 from brian2_dca.rng.located import MECHANISM_ID
 
 CURRENTS, STATES, SPIKES, WATCHES = "start", "after_groups", "after_thresholds", "after_synapses"
@@ -38,6 +39,17 @@ def first_repeat(ids: np.ndarray) -> tuple[int, int] | None:
     order = np.lexsort(ids[::-1])
     repeats = np.flatnonzero((ids[:, order[1:]] == ids[:, order[:-1]]).all(axis=0))
     return (int(order[repeats[0]]), int(order[repeats[0] + 1])) if repeats.size else None
+
+
+class Interior(Protocol):
+    """A cell that starts its mechanisms itself, and has calls of its own before their currents."""
+
+    def start(self, first: Member, namespace: Any) -> None: ...
+
+    def calls(self) -> list[Call]: ...
+
+    @property
+    def writes(self) -> set[Any]: ...
 
 
 class Member:
@@ -65,6 +77,7 @@ class Member:
         self.fetched: list[Any] = []
         #: Lists the sites that spike, if they can.
         self.space: Any = None
+        self.interior: Interior | None = None
         self.warned: set[str] = set()
         self._links: list[tuple[Elements, Link]] = []
         self._pathways: list[weakref.ref[Any]] = []
@@ -74,6 +87,10 @@ class Member:
         hears_spikes = self.host and self.sites.mechanism._post_event
         watches = "watch" in self.sites.program.phases
         return CURRENTS, STATES, *[SPIKES] * bool(hears_spikes), *[WATCHES] * watches
+
+    @property
+    def writes_ions(self) -> bool:
+        return writes_ions(self.sites.mechanism)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_links": [], "_pathways": []}
@@ -149,7 +166,9 @@ class Member:
 
     def ready(self, status: int = 0, namespace: Any = None) -> None:
         """Run INITIAL if that has not happened."""
-        if not self.sites.initialized:
+        if self.interior and not self.sites.initialized:
+            self.interior.start(self, namespace)
+        elif not self.sites.initialized:
             self.initialize(namespace)
         self.unready[0] = 0
 
@@ -168,7 +187,11 @@ class Member:
             whole = self.host.everywhere(target)  # type: ignore[union-attr]
             rows = [(sites.values(name), current_sign(sites.mechanism, name)) for name in names]
             index = whole.index[self.host.sites]  # type: ignore[union-attr]
-            shares[whole.variable] = Share(whole.array, whole.index, index, rows, sites.ids)
+            share = Share(whole.array, whole.index, index, rows, sites.ids)
+            if target in self.inputs.spread:
+                area = self.host.everywhere("area")  # type: ignore[union-attr]
+                share = replace(share, area=(area.array, area.index[self.host.sites]))  # type: ignore[union-attr]
+            shares[whole.variable] = share
         return shares
 
     def opening_calls(self) -> phases.Calls:

@@ -99,6 +99,9 @@ class HostPlanner(Planner):
             members = [member for member in self._members if member.order == order]
             for member in members if slot == CURRENTS else ():
                 calls += member.opening_calls()
+            for interior in {x.interior for x in members if x.interior and slot == CURRENTS}:
+                calls += interior.calls()
+                operation.writes |= interior.writes
             for member in members:
                 calls += member.calls(slot)
                 operation.reads |= member.reads

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from brian2.core.variables import ArrayVariable, VariableView
 from brian2.input.timedarray import _find_K
+from brian2.parsing.expressions import parse_expression_dimensions
+from brian2.units.fundamentalunits import DimensionMismatchError
 from brian2.utils.stringtools import get_identifiers
 
 from brian2_dca.brian.step.devices import back_end
@@ -177,3 +179,26 @@ def refresh_constant_over_dt(group: Any, names: set[str], namespace: Any) -> Non
         names = get_identifiers(" ".join(texts))
     for name in (x for x in lines if x in needed):
         group.state(name).set_item(slice(None), lines[name], namespace=namespace)
+
+
+def known_values(variable: ArrayVariable) -> np.ndarray | None:
+    """Return None if only a standalone program will know them."""
+    try:
+        return variable.get_value()
+    except NotImplementedError:
+        return None
+
+
+def check_expression(group: Any, what: str, text: str, dimensions: Any, namespace: Any) -> None:
+    variables = group.resolve_all(get_identifiers(text), namespace)
+    if (found := parse_expression_dimensions(text, variables)) is not dimensions:
+        raise DimensionMismatchError(f"{what} cannot be set to {text!r}", dimensions, found)
+
+
+def evaluated(group: Any, text: str, members: np.ndarray, namespace: Any) -> np.ndarray:
+    """Return an array in which these members have a checked expression's value, in SI units."""
+    if "_evaluated" not in group.variables:
+        group.variables.add_array("_evaluated", len(group), dtype=np.float64)
+    view = group.state("_evaluated", use_units=False)
+    view.set_item(np.unique(members), text, namespace=namespace)
+    return array_of(group.variables["_evaluated"])

@@ -24,7 +24,8 @@ class Link:
 class Share:
     """What some sites add to `array[index[i]]`: rows of values, each with a sign.
 
-    `covered` lists the elements that hold the sum, which is 0 where there is no site.
+    `covered` lists the elements that hold the sum, which is 0 where there is no site. If `area` is
+    given, site i's values are divided by `area[0][area[1][i]]`.
     """
 
     array: np.ndarray
@@ -32,6 +33,7 @@ class Share:
     index: np.ndarray
     rows: list[tuple[np.ndarray, float]]
     ids: np.ndarray
+    area: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @kernel
@@ -40,6 +42,13 @@ def gather(
 ) -> int:
     for i in range(unsigned(start), unsigned(stop)):
         row[i] = array[index[i]] * factor
+    return 0
+
+
+@kernel
+def copy_scaled(row: np.ndarray, source: np.ndarray, factor: float) -> int:
+    for i in range(unsigned(len(row))):
+        row[i] = source[i] * factor
     return 0
 
 
@@ -114,6 +123,21 @@ def accumulate(
     return 0
 
 
+@kernel
+def accumulate_per_area(
+    array: np.ndarray,
+    index: np.ndarray,
+    row: np.ndarray,
+    order: np.ndarray,
+    sign: float,
+    areas: np.ndarray,
+    places: np.ndarray,
+) -> int:
+    for k in range(len(order)):
+        array[index[k]] += sign * row[order[k]] / areas[places[order[k]]]
+    return 0
+
+
 def summation(shares: list[Share]) -> list[Call]:
     """Return the calls that set an array to the sum of all shares, in the order given.
 
@@ -125,7 +149,8 @@ def summation(shares: list[Share]) -> list[Call]:
     for share in shares:
         order = np.lexsort((share.ids[1], share.ids[0], share.index)).astype(np.uint32)
         index = share.index[order]
-        calls += [Call(accumulate, (array, index, row, order, sign)) for row, sign in share.rows]
+        add, more = (accumulate_per_area, share.area) if share.area else (accumulate, ())
+        calls += [Call(add, (array, index, row, order, sign, *more)) for row, sign in share.rows]
     return calls
 
 

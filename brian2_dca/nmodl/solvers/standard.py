@@ -22,6 +22,7 @@ STANDARD_VALUES = {
     "cao": 2.0,
 }
 STANDARD_VALUES |= {f"{ion}d": STANDARD_VALUES[f"{ion}i"] for ion in ("na", "k", "ca")}
+VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
 CONCENTRATIONS = ("inside", "outside", "diffusive")
 
 
@@ -30,6 +31,11 @@ def pools_of(mechanism: Mechanism) -> list[str]:
     return [
         x for x, ion in mechanism._ions.items() if ion.written and ion.quantity in CONCENTRATIONS
     ]
+
+
+def writes_ions(mechanism: Mechanism) -> bool:
+    """Whether it writes a concentration or a reversal potential."""
+    return any(ion.written and ion.quantity != "current" for ion in mechanism._ions.values())
 
 
 def is_assigned(mechanism: Mechanism, name: str) -> bool:

@@ -1,0 +1,1 @@
+"""Whole cells: membranes with inserted mechanisms, their ions, and their shapes."""
