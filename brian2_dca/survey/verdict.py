@@ -84,7 +84,7 @@ def worst_difference(
 ) -> tuple[float, str]:
     found = [(0.0, "")]
     for name, trace in there.items():
-        theirs, finite = np.array(trace), np.isfinite(trace)
+        theirs, finite = np.array(trace, dtype=float), np.isfinite(trace)
         peak = np.abs(theirs[finite]).max(initial=LEAST_PEAK)
         with np.errstate(invalid="ignore"):
             gaps = np.where(finite, np.abs(here[name] - theirs) / peak, np.isfinite(here[name]))

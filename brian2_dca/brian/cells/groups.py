@@ -35,9 +35,9 @@ _CABLE = """Im = I/area - i_membrane - g_membrane*(v - v_start) : amp/meter**2
 class CellGroup(Membrane, NeuronGroup):
     """A `NeuronGroup` of one-compartment cells, into which NMODL mechanisms are inserted.
 
-    ``I`` is the injected current, inward positive. Ions have NEURON's names: ``ek``, ``cai``, ``cao``
-    and ``ica``, and ``cai0`` and ``cao0`` for where a written concentration starts. The cells contain
-    their mechanisms, so a network needs only the cells.
+    ``I`` is the injected current, inward positive. Ions have NEURON's names: ``ek``, ``cai``,
+    ``cao`` and ``ica``, and ``cai0`` and ``cao0`` for where a written concentration starts. The
+    cells contain their mechanisms, so a network needs only the cells.
 
     Parameters
     ----------

@@ -20,10 +20,10 @@ from brian2_dca.brian.mechanisms.member import Member
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.running import is_running
-from brian2_dca.brian.step.variables import array_of, check_expression, evaluated
+from brian2_dca.brian.step.variables import Indices, array_of, check_expression, evaluated
 from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
-from brian2_dca.nmodl.engine.exchange import copy_scaled
+from brian2_dca.nmodl.engine.exchange import gather_run
 from brian2_dca.nmodl.solvers.lowering import lower
 
 #: The keywords of `insert` and `place` that go to the `MechanismGroup`.
@@ -83,7 +83,7 @@ class Interior:
         if "v_start" in variables:
             back_end().forget(variables["v_start"])
             arrays = array_of(variables["v_start"]), array_of(variables["v"])
-            calls.append(Call(copy_scaled, (*arrays, 1.0)))
+            calls.append(Call(gather_run, (*arrays, 0, 1.0, 0, len(self.cell))))
         return calls
 
     @property
@@ -120,7 +120,7 @@ class Membrane:
 
     def region(self, where: Any) -> np.ndarray:
         """Return the indices of the compartments that `where` stands for, as in `insert`."""
-        return compartments("the region", where, self, self._regions)
+        return self._sites("the region", where).view(Indices)
 
     def insert(
         self, mechanism: Mechanism | str | os.PathLike[str], where: Any = "all", **keywords: Any

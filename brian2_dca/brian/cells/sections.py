@@ -26,7 +26,7 @@ TYPES = {"basal": "dend", "apical": "apic"}
 
 @dataclass(frozen=True)
 class Compartments:
-    """One value or row for each, in um. `halves` are the axial resistances, for a resistivity of 1."""
+    """One value or row for each, in um. `halves` are axial resistances over resistivity."""
 
     length: np.ndarray
     area: np.ndarray

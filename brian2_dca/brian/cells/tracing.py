@@ -22,7 +22,7 @@ class Fault(Exception):
 
 @dataclass(eq=False)
 class Branch:
-    """Each row of `points` is x, y, z and the diameter. It is attached `at` a place on its parent."""
+    """Each row of `points` is x, y, z and the diameter. It starts `at` a place on its parent."""
 
     region: str
     points: np.ndarray

@@ -120,7 +120,7 @@ class Member:
                 if ion and ion.written
                 else is_assigned(sites.mechanism, name)
             )
-            link = Link(name, source.array, source.index, written, target.factor)
+            link = Link(name, source.array, source.index, written, target.factor, not source.calls)
             self._links.append((source, link))
         sites.links = [link for _, link in self._links]
         for source in self.linked(written=True):

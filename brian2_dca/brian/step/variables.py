@@ -181,6 +181,19 @@ def refresh_constant_over_dt(group: Any, names: set[str], namespace: Any) -> Non
         group.state(name).set_item(slice(None), lines[name], namespace=namespace)
 
 
+class Indices(np.ndarray):
+    """Indices for `variable[indices] = ...`, which standalone mode compares with a string."""
+
+    def __eq__(self, other: object) -> Any:
+        return False if isinstance(other, str) else np.asarray(self) == other
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
+        return array[()] if scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
 def known_values(variable: ArrayVariable) -> np.ndarray | None:
     """Return None if only a standalone program will know them."""
     try:

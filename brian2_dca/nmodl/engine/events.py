@@ -175,9 +175,9 @@ class Events:
         arguments = *sites.kernel_arguments(), queue, self.wiring
         return [
             Call(begin_pass, (queue, sites.times, steps, due, due.used), remedies=growing(due)),
-            *(Call(gather_events, (*x, *which)) for x in fetched),
+            *(Call(gather_events, (*sites.ends_of(x), *which)) for x in fetched),
             Call(sites.kernel("receive"), arguments, partial(self._report, sites), remedies),
-            *(Call(scatter_events, (*x, *which)) for x in delivered),
+            *(Call(scatter_events, (*sites.ends_of(x), *which)) for x in delivered),
         ]
 
     def _report(self, sites: Any, status: int) -> None:

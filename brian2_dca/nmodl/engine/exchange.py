@@ -18,6 +18,8 @@ class Link:
     index: np.ndarray
     written: bool
     factor: float = 1.0
+    #: Whether `index` stays as it is during a run.
+    is_fixed: bool = False
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,24 @@ def gather(
     return 0
 
 
+def _is_run(index: np.ndarray) -> bool:
+    """Whether the indices count up by one, so that a loop over them can be vectorised."""
+    return bool((np.diff(index.astype(np.int64)) == 1).all())
+
+
 @kernel
-def copy_scaled(row: np.ndarray, source: np.ndarray, factor: float) -> int:
-    for i in range(unsigned(len(row))):
-        row[i] = source[i] * factor
+def gather_run(
+    row: np.ndarray, array: np.ndarray, first: int, factor: float, start: int, stop: int
+) -> int:
+    for i in range(unsigned(start), unsigned(stop)):
+        row[i] = array[unsigned(first) + i] * factor
     return 0
+
+
+def gathering(row: np.ndarray, link: Link, start: int, stop: int) -> Call:
+    if link.is_fixed and _is_run(link.index):
+        return Call(gather_run, (row, link.array, int(link.index[0]), link.factor, start, stop))
+    return Call(gather, (row, link.array, link.index, link.factor, start, stop))
 
 
 @kernel
@@ -124,6 +139,14 @@ def accumulate(
 
 
 @kernel
+def accumulate_run(array: np.ndarray, first: int, row: np.ndarray, sign: float, fresh: bool) -> int:
+    for i in range(unsigned(len(row))):
+        k = unsigned(first) + i
+        array[k] = (0.0 if fresh else array[k]) + sign * row[i]
+    return 0
+
+
+@kernel
 def accumulate_per_area(
     array: np.ndarray,
     index: np.ndarray,
@@ -144,13 +167,22 @@ def summation(shares: list[Share]) -> list[Call]:
     Sites are added in the order of their ids, so the rounding does not depend on how they are
     listed.
     """
-    array = shares[0].array
-    calls = [Call(zero, (array, np.unique(np.concatenate([x.covered for x in shares]))))]
+    array, calls = shares[0].array, []
+    covered = np.unique(np.concatenate([x.covered for x in shares]))
     for share in shares:
         order = np.lexsort((share.ids[1], share.ids[0], share.index)).astype(np.uint32)
-        index = share.index[order]
         add, more = (accumulate_per_area, share.area) if share.area else (accumulate, ())
-        calls += [Call(add, (array, index, row, order, sign, *more)) for row, sign in share.rows]
+        is_run = _is_run(share.index) and not share.area
+        for row, sign in share.rows:
+            sets_all = not calls and is_run and len(row) == len(covered)
+            if not (calls or sets_all):
+                calls.append(Call(zero, (array, covered)))
+            if is_run:
+                calls.append(
+                    Call(accumulate_run, (array, int(share.index[0]), row, sign, sets_all))
+                )
+            else:
+                calls.append(Call(add, (array, share.index[order], row, order, sign, *more)))
     return calls
 
 

@@ -13,8 +13,8 @@ from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.intrinsics import float_bits
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
 from brian2_dca.nmodl.engine.exchange import (
-    gather,
     gather_events,
+    gathering,
     scatter,
     scatter_events,
     start_pool,
@@ -117,12 +117,12 @@ def _kernel_call(sites: Sites, phase: str, start: int, stop: int, shared: tuple[
 def _phase(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
     # The first phase of a step fetches everything, so that monitors see it.
     fetched, delivered = sites.exchanged(phase, all_links=phase not in ("advance", "watch"))
-    calls = [Call(gather, (*link, start, stop)) for link in fetched]
+    calls = [gathering(sites.data[sites.row(x.name)], x, start, stop) for x in fetched]
     if sites.events and phase in SENDING_PHASES:
         calls.append(sites.events.room_for(sites.program.phases[phase], sites.n))
     if sites.program.phases[phase].body:
         calls.append(_kernel_call(sites, phase, start, stop, sites.shared_inputs(phase)))
-    return calls + [Call(scatter, (*link, start, stop)) for link in delivered]
+    return calls + [Call(scatter, (*sites.ends_of(link), start, stop)) for link in delivered]
 
 
 def _share_out(size: int, threads: int, calls: Callable[[int, int], list[Call]]) -> Calls:
@@ -196,9 +196,9 @@ def event_calls(
         room.append(sites.events.room_for(sites.program.phases[phase], Now(events.used)))
     return [
         *room,
-        *(Call(gather_events, (*link, where, *which)) for link in fetched),
+        *(Call(gather_events, (*sites.ends_of(link), where, *which)) for link in fetched),
         Call(sites.kernel(phase), (*common, *which), sites.report_fault),
-        *(Call(scatter_events, (*link, where, *which)) for link in delivered),
+        *(Call(scatter_events, (*sites.ends_of(link), where, *which)) for link in delivered),
     ]
 
 

@@ -139,17 +139,17 @@ class Sites:
         if self.row(name) not in self.settable:
             self.values(name)[...] = values
 
-    def exchanged(self, phase: str, all_links: bool = False) -> tuple[list[Any], list[Any]]:
-        """The arguments for what a phase fetches from outside, and for what it delivers."""
+    def ends_of(self, link: Link) -> tuple[Any, ...]:
+        """The first arguments of the kernels that carry values along a link."""
+        return self.data[self.row(link.name)], link.array, link.index, link.factor
+
+    def exchanged(self, phase: str, all_links: bool = False) -> tuple[list[Link], list[Link]]:
+        """What a phase fetches from outside, and what it delivers."""
         code = self.program.phases[phase]
-
-        def arguments(link: Link) -> tuple[Any, ...]:
-            return self.data[self.row(link.name)], link.array, link.index, link.factor
-
         # What a site with an event does not assign after all must go back as it came.
         used = code.inputs | (code.outputs if phase in EVENT_PHASES else frozenset())
-        fetched = [arguments(x) for x in self.links if all_links or x.name in used]
-        return fetched, [arguments(x) for x in self.links if x.written and x.name in code.outputs]
+        fetched = [x for x in self.links if all_links or x.name in used]
+        return fetched, [x for x in self.links if x.written and x.name in code.outputs]
 
     def describe(self, i: int) -> str:
         return f"site {i} (cell id {self.ids[0, i]}, site id {self.ids[1, i]})"
