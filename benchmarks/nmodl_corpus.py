@@ -10,12 +10,20 @@ from joblib import Parallel, delayed
 
 from benchmarks.harness import Table, show
 from brian2_dca.cli import mod_files
-from brian2_dca.survey.verdict import AGREES, REFUSED, examine
+from brian2_dca.survey.verdict import AGREES, REFUSED, Verdict, examine
+
+
+def examined(path):
+    """A fault of the package in one file must not lose a long run."""
+    try:
+        return examine(path, with_neuron=True)
+    except Exception as error:
+        return Verdict("crashes", repr(error))
 
 
 def survey(paths, folder):
     verdicts = []
-    found = Parallel(-1, return_as="generator")(delayed(examine)(path, True) for path in paths)
+    found = Parallel(-1, return_as="generator")(delayed(examined)(path) for path in paths)
     for path, verdict in zip(paths, found, strict=True):
         difference = "" if verdict.difference is None else f"{verdict.difference:.1e}"
         line = path.relative_to(folder), verdict.outcome, difference, verdict.detail

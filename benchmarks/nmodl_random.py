@@ -110,7 +110,7 @@ class Writer:
         text = "NET_RECEIVE (w, n) {\n" + self.pick("", "INITIAL { n = p }\n")
         for flag, lines in enumerate([outside, again, own]):
             text += f"{' else ' * bool(flag)}if (flag == {flag}) {{\n" + "\n".join(lines) + "\n}"
-        return f"net_send({self.pick(0, 1.7)}, 1)" * timer, text + "\n}"
+        return f"net_send({self.pick(0, 1.703137)}, 1)" * timer, text + "\n}"
 
     def text(self):
         x, solve, block = self.ion, *(("", "") if self.is_cell else self.solved())

@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import tempfile
 from pathlib import Path
 
 import brian2 as b2
@@ -11,6 +12,8 @@ from brian2 import ms, second
 
 import brian2_dca as dca
 from examples import wilson_cowan
+from tests.brian.mechanisms import files
+from tests.brian.mechanisms.test_meaning import POOL
 from tests.brian.neurons.support import monitored
 from tests.brian.neurons.test_thresholds import driven_by_sources
 from tests.statistics import assert_mean
@@ -53,6 +56,31 @@ def continuous():
     return network, [group, exact], lambda: [group.v[:], group.I[:], exact.i, exact.t_]
 
 
+def events():
+    """Stored with self-events pending, some of them from connections."""
+    cells = dca.MechanismGroup(_mechanism(files.INTEGRATOR), 3, name="cells")
+    cells.drive = [1.4, 2, 5]
+    pulses = dca.MechanismGroup(_mechanism(files.PULSE), 1, name="pulses")
+    synapses = dca.MechanismSynapses(cells, pulses, name="synapses")
+    synapses.connect()
+    synapses.weight = 0.01
+    groups = [cells, pulses, synapses]
+    return b2.Network(groups), groups, lambda: [cells.last_[:], pulses.open[:]]
+
+
+def pool():
+    """Stored before its first run, with the second concentration set by hand."""
+    group = dca.MechanismGroup(_mechanism(POOL), 2, name="pool")
+    group.ko[1] = 7 * b2.mM
+    return b2.Network(group), [group], lambda: [group.ko_[:]]
+
+
+def _mechanism(text):
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "file.mod")).write_text(text)
+        return dca.load_mechanism(path)
+
+
 def restored(build, version):
     """The file holds only our objects' part of a checkpoint, since the rest is Brian2's format."""
     stored = pickle.loads((STORED / f"{build.__name__}_{version}.pkl").read_bytes())
@@ -65,7 +93,8 @@ def restored(build, version):
 
 
 @pytest.mark.parametrize(
-    ("build", "version"), [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3)]
+    ("build", "version"),
+    [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3), (events, 2), (pool, 1)],
 )
 def test_checkpoints(build, version):
     stored, network, observe = restored(build, version)

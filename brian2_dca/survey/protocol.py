@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.nmodl.analysis.checker import VALENCES
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.solvers.lowering import lower, makes_spikes
-from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, VALENCES, is_assigned
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, is_assigned
 
 #: In ms. No round time falls on a step's boundary, where rounding would decide a comparison.
 DT = 0.0237
@@ -65,7 +66,8 @@ def _ion(mechanism: Mechanism, x: str) -> dict[str, Any]:
     }
 
 
-def protocol(mechanism: Mechanism) -> dict[str, Any]:
+def protocol(mechanism: Mechanism, gentle: bool = False) -> dict[str, Any]:
+    """A `gentle` one is colder and ten times shorter, for files whose own steps are unstable."""
     variables, times = mechanism._variables, DT * (1 + np.arange(PASSES[0][1] + 1))
     command = np.where((times > 5) & (times < 28), 1.3, -70.0)
     pulses = ((times > 2) & (times < 3) | (times > 10) & (times < 11)) * 1.0
@@ -80,8 +82,8 @@ def protocol(mechanism: Mechanism) -> dict[str, Any]:
     return {
         "name": mechanism.name,
         "kind": mechanism.kind,
-        "dt": DT,
-        "celsius": 30.0,
+        "dt": DT / 10 if gentle else DT,
+        "celsius": STANDARD_VALUES["celsius"] if gentle else 30.0,
         "size": 10.0,  # the length and the diameter, in um
         "passes": PASSES,
         "command": command.tolist(),

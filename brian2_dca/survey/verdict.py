@@ -112,7 +112,7 @@ def _compared(
     return Verdict(EXPLAINED if causes else DIFFERS, "; ".join([detail, *causes]), difference, True)
 
 
-def examine(path: Path, with_neuron: bool = False) -> Verdict:
+def examine(path: Path, with_neuron: bool = False, gentle: bool = False) -> Verdict:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NmodlWarning)
         try:
@@ -122,11 +122,13 @@ def examine(path: Path, with_neuron: bool = False) -> Verdict:
             return Verdict(REFUSED, f"{place}line {error.line}: {error.cause}")
         except OSError as error:
             return Verdict(REFUSED, str(error))
-        job = protocol(mechanism)
+        job = protocol(mechanism, gentle)
         there = in_neuron(path, job, mechanism._included) if with_neuron else {}
         try:
             here = run_clamp(mechanism, job, there.get("varied", ()))
         except (ValueError, ArithmeticError, TypeError, NotImplementedError) as error:
+            if isinstance(error, FloatingPointError) and not gentle:
+                return examine(path, with_neuron, gentle=True)
             traces = there.get("traces", {}).values()
             also = "failure" in there or not all(np.isfinite(trace).all() for trace in traces)
             detail = f"{error}{'; NEURON gives no finite result either' * also}"

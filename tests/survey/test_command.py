@@ -38,6 +38,9 @@ def test_check_says_which_files_run_and_why_not(tmp_path, capsys):
     ]
     assert lines[4].startswith("nan.mod: stops: x of n became NaN") and "absent" in lines[5]
     assert lines[6] == "1 of 4 files run"
+    stiff = "STATE { x } BREAKPOINT { SOLVE d METHOD euler } DERIVATIVE d { x' = p - 200*x }"
+    (tmp_path / "stiff.mod").write_text(f"NEURON {{ SUFFIX s POINTER p }} ASSIGNED {{ p }} {stiff}")
+    assert main(["check", str(tmp_path / "stiff.mod")]) == 0
     (tmp_path / "empty").mkdir()
     assert main(["check", str(tmp_path / "empty")]) == 1
 

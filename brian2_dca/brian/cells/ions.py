@@ -18,10 +18,11 @@ from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call
 from brian2_dca.jit.intrinsics import unsigned
 from brian2_dca.nmodl import Mechanism, NmodlWarning
+from brian2_dca.nmodl.analysis.checker import VALENCES
 from brian2_dca.nmodl.analysis.units import THERMAL_VOLTAGE
 from brian2_dca.nmodl.codegen.runtime import log
 from brian2_dca.nmodl.engine.exchange import gather
-from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, VALENCES, needs_value, pools_of
+from brian2_dca.nmodl.solvers.standard import STANDARD_VALUES, needs_value, pools_of
 from brian2_dca.rng.polynomials import select
 
 #: For each of an ion's variables: the pattern of its name, its unit, and its default for an unknown

@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -139,15 +140,17 @@ class Member:
         """With a `namespace`, INITIAL sees subexpressions before a step has evaluated them."""
         sites, again = self.sites, self.sites.initialized
         self._set_times()
-        for name, target in self.inputs.links.items() if namespace is not None else ():
-            if name in sites.program.phases["initial"].inputs:
-                group = target.group.source if isinstance(target.group, Subgroup) else target.group
-                refresh_constant_over_dt(group, {target.name}, namespace)
         back_end().perform(self._follow_indices())
-        phases.initialize(sites, back_end().perform)
+        phases.initialize(sites, back_end().perform, partial(self._update_inputs, namespace))
         for pathway in filter(None, (x() for x in self._pathways)) if again or sites.events else ():
             pathway.start_connections(anew=again)
         back_end().perform(phases.delivery_calls(sites, 0.0))
+
+    def _update_inputs(self, namespace: Any) -> None:
+        for name, target in self.inputs.links.items() if namespace is not None else ():
+            if name in self.sites.program.phases["initial"].inputs:
+                group = target.group.source if isinstance(target.group, Subgroup) else target.group
+                refresh_constant_over_dt(group, {target.name}, namespace)
 
     def clear_spikes(self) -> None:
         """Or sites that no longer run would repeat their last ones."""

@@ -32,7 +32,7 @@ _KINDS = {
 }
 _C_CODE = s.Unsupported | s.Pick | s.Declarations
 _HOOKS = "BEFORE INITIAL", "AFTER INITIAL", "BEFORE BREAKPOINT", "AFTER SOLVE", "BEFORE STEP"
-_VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
+VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
 
 
 class _Checker:
@@ -96,8 +96,8 @@ class _Checker:
                 value = self.constants.pop(d.name)
                 self.variables[d.name] = Variable(d.name, "hidden", default=value, line=d.line)
         for declaration in self.declared("VALENCE"):
-            if declaration.unit in _VALENCES:
-                self.constants[declaration.name] = _VALENCES[declaration.unit]
+            if declaration.unit in VALENCES:
+                self.constants[declaration.name] = VALENCES[declaration.unit]
             else:  # an input without a default
                 self.variables[declaration.name] = Variable(declaration.name, "input")
 
@@ -298,8 +298,6 @@ class _Checker:
         for node in s.walk(rest):
             if isinstance(node, s.Solve):
                 raise UnsupportedError("SOLVE under a condition is not supported", node.line)
-        # Some pools have no SOLVE, and add up an ion's current by hand.
-        integrates = bool(advance) or any(x.quantity == "current" for x in self.ions.values())
         sets_voltage = bool(self.declared("VOLTAGE_PROCESS"))
         net_receive = self.blocks.pop("NET_RECEIVE", None)
         if net_receive and (kind == "density" or not net_receive.arguments):
@@ -323,7 +321,7 @@ class _Checker:
             _blocks=self.blocks,
             _advance=advance,
             _breakpoint=rest,
-            _breakpoint_follows_advance=(integrates or sets_voltage) and not currents and not noise,
+            _breakpoint_follows_advance=not currents and not noise,
             _net_receive=net_receive,
             _post_event=post_event,
             _arguments=tuple(
@@ -337,7 +335,9 @@ class _Checker:
             _tables=tuple(x.name for x in self.blocks.values() if x.kind == "FUNCTION_TABLE"),
             _globals=global_names,
             _valences=tuple(
-                (x.ion, x.valence) for x in valences if x.valence and x.ion not in _VALENCES
+                (x.ion, x.valence)
+                for x in valences
+                if x.valence not in (None, 0, VALENCES.get(x.ion))
             ),
         )
 

@@ -241,18 +241,26 @@ def clear_all(array: np.ndarray) -> int:
     return 0
 
 
-def initialize(sites: Sites, perform: Callable[[list[Call]], None] = play_once) -> None:
-    """Run INITIAL. If it fails, the sites stay as they were."""
+def initialize(
+    sites: Sites,
+    perform: Callable[[list[Call]], None] = play_once,
+    update_inputs: Callable[[], None] = lambda: None,
+) -> None:
+    """Start the pools, update what depends on them, and run INITIAL.
+
+    If that fails, the sites stay as they were.
+    """
     before, settable = np.zeros_like(sites.data), np.zeros(len(sites.data), dtype=bool)
     settable[sites.settable] = not sites.initialized
     calls = [
-        *(_start_pool(sites, name) for name in sites.starts),
         *([sites.events.dropping()] if sites.events else []),
         *_phase(sites, "initial", 0, sites.n),
         Call(keep, (sites.data, before, settable, True)),
     ]
     perform([Call(keep, (sites.data, before, settable, False))])
     try:
+        perform([_start_pool(sites, name) for name in sites.starts])
+        update_inputs()
         perform(calls + (sites.extension.drawing(sites, True) if sites.extension else []))
     except BaseException:
         sites.data[:] = before

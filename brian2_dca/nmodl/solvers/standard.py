@@ -22,7 +22,6 @@ STANDARD_VALUES = {
     "cao": 2.0,
 }
 STANDARD_VALUES |= {f"{ion}d": STANDARD_VALUES[f"{ion}i"] for ion in ("na", "k", "ca")}
-VALENCES = {"na": 1.0, "k": 1.0, "ca": 2.0}
 CONCENTRATIONS = ("inside", "outside", "diffusive")
 
 

@@ -42,6 +42,16 @@ def test_each_initialisation_starts_a_pool_anew_and_shows_nernst_to_the_readers(
         reader.initialize()
 
 
+def test_a_pools_own_initial_sees_the_potential_of_its_starting_concentration(load, run):
+    text = POOL.replace("WRITE", "READ ek WRITE") + " ASSIGNED { first } INITIAL { first = ek }"
+    cell = b2.NeuronGroup(1, "c : mmolar\nE = log(c/mM)*mV : volt (constant over dt)")
+    pool = dca.MechanismGroup(load(text), cell, ions={"ko": "c", "ek": "E"})
+    run(1, cell, pool)
+    first = pool.first[0]
+    pool.initialize()
+    assert [first, pool.first[0]] == pytest.approx([np.log(2.5)] * 2)
+
+
 def test_a_concentration_that_is_a_state_keeps_a_value_set_by_hand(load, run):
     group = dca.MechanismGroup(load(POOL + " INITIAL { ko = 1 }"), 3)
     group.ko[1:] = [2.5, 7] * mM
@@ -75,6 +85,14 @@ def test_net_receive_moves_the_hosts_voltage_and_initialising_restarts_connectio
     assert cells.v[:] / mV == pytest.approx([-58, -65]) and (synapses.n[:] == 6).all()
     group.initialize()
     assert (synapses.n[:] == 5).all() and synapses.weight[0] == 5
+
+
+def test_a_breakpoint_without_a_current_sees_the_end_of_the_step(load, run):
+    text = "NEURON { SUFFIX peak } ASSIGNED { top when } BREAKPOINT { top = v  when = t }"
+    cell = b2.NeuronGroup(1, "dv/dt = 2*mV/ms : volt", method="euler")
+    group = dca.MechanismGroup(load(text), cell)
+    run(1, cell, group)
+    assert (group.top[0], group.when_peak[0]) == pytest.approx((2, 1))
 
 
 def test_a_conductance_that_is_not_finite_is_an_error(load, run):
@@ -114,6 +132,7 @@ def test_defaults_that_ignore_a_written_concentration_and_lost_writes_warn_once(
         ("BREAKPOINT { x = v  i = x }", None),
         ("BREAKPOINT { z = 0.5*z + v  i = 0 }", "changes z once"),
         ("BREAKPOINT { if (v > 0) { z = 1 }  i = z }", None),
+        ("BEFORE BREAKPOINT { z = 0.5*z + v } BREAKPOINT { i = z }", None),
         ("INITIAL { t = 3 }", "copy"),
         ("INITIAL { p(1) } PROCEDURE p(a) { TABLE z FROM 0 TO 1 WITH 5  z = a*a }", "TABLE"),
     ],

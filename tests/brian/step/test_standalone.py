@@ -39,7 +39,7 @@ def standalone(**options):
         b2.set_device("runtime")
 
 
-def on_both_devices(script, folder, threads=0):
+def on_both_devices(script, folder, threads=0, tolerance=None):
     """`script` builds and runs, and returns a function that reads the results."""
     observe = script()
     expected = copy.deepcopy(observe())  # a monitor's arrays do not outlive it
@@ -50,7 +50,10 @@ def on_both_devices(script, folder, threads=0):
         found = observe()
     assert found.keys() == expected.keys()
     for name in expected:
-        np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
+        if tolerance:
+            np.testing.assert_allclose(found[name], expected[name], tolerance, err_msg=name)
+        else:
+            np.testing.assert_array_equal(found[name], expected[name], err_msg=name)
     return found
 
 
