@@ -36,6 +36,8 @@ def choose_sampler(model: Model) -> Choice:
     reactions, updates = len(model.tables.reactions), model.updates
     if (2 * reactions + len(model.species)) / 3 <= 35 + 6 * updates and suits_dense(model):
         return Choice("cdf")
+    if model.schedule is not None:
+        return Choice("linear" if reactions <= 100 else "composition_rejection")
     if reactions < 8:
         return Choice("linear")
     if reactions <= 100:
@@ -55,7 +57,7 @@ def review(
         if reactions * rejection.bound[0] > standby.max_trials * total_rate(rejection):
             state.rejecting = False
             clear(sampler)
-            update_all(tables, sampler, values, state)
+            update_all(tables, sampler, values, state, None)
     elif state.steps % (REVIEW_STEPS * (1 + reactions // 16)) == 0:  # rarely: this takes O(n)
         largest = 0.0
         for index in range(reactions):
@@ -63,4 +65,4 @@ def review(
         if reactions * largest < 0.8 * standby.max_trials * total_rate(sampler):
             state.rejecting = True
             clear(rejection)
-            update_all(tables, rejection, values, state)
+            update_all(tables, rejection, values, state, None)

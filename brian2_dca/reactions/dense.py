@@ -52,6 +52,8 @@ def suits_dense(model: Model) -> bool:
     reactions = model.tables.reactions
     if max(len(reactions), len(model.species)) > MAX_SIZE or len(model.tables.code):
         return False
+    if model.schedule is not None:
+        return False
     # Whole factors change without round-off, and a draw stays below a total that is not subnormal.
     return all(
         offset.is_integer() and 0 <= offset <= MAX_COUNT and not 0 < abs(rate) < 1e-300

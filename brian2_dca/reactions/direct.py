@@ -8,6 +8,8 @@ from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.propensities import is_valid, propensity
+from brian2_dca.reactions.ranges import range_of
+from brian2_dca.reactions.schedule import Timed
 from brian2_dca.reactions.state import (
     BAD_COUNT,
     BAD_PROPENSITY,
@@ -31,6 +33,7 @@ from brian2_dca.sampling.interface import (
     set_rate,
     total_rate,
 )
+from brian2_dca.sampling.intervals import thinning_bound
 
 #: From this many reactions on, the tables outgrow the processor's nearer caches.
 PREFETCH_FROM = 20_000
@@ -52,10 +55,31 @@ def fire(tables: Tables, reaction: Any, values: np.ndarray, times: float) -> boo
     return in_range
 
 
+@outline
+def _bound(tables: Tables, timed: Timed, values: np.ndarray, state: Any, index: int) -> float:
+    """Without one that lasts to the horizon, that ends now."""
+    span = state.high, max(state.high, state.horizon)
+    reaction, time = tables.reactions[index], timed.schedule.time
+    bound = thinning_bound(range_of(reaction, tables.code, values, timed.highs, time, span)[1])
+    if not is_valid(bound):
+        bound, state.horizon = 0.0, state.high
+    return bound
+
+
 @inline
-def update(tables: Tables, sampler: Sampler, values: np.ndarray, state: Any, index: int) -> int:
-    """Give the sampler a reaction's present propensity."""
+def update(
+    tables: Tables,
+    sampler: Sampler,
+    values: np.ndarray,
+    state: Any,
+    index: int,
+    timed: Timed | None,
+) -> int:
+    """Give the sampler a reaction's present propensity, or its bound if it varies in time."""
     rate = propensity(tables.reactions[unsigned(index)], tables.code, values)
+    if timed is not None:
+        if timed.schedule.is_varying[index] and is_valid(rate):
+            rate = _bound(tables, timed, values, state, index)
     if is_valid(rate) and set_rate(sampler, index, rate):
         return RUNNING
     state.culprit = index
@@ -63,9 +87,11 @@ def update(tables: Tables, sampler: Sampler, values: np.ndarray, state: Any, ind
 
 
 @outline
-def update_all(tables: Tables, sampler: Sampler, values: np.ndarray, state: Any) -> int:
+def update_all(
+    tables: Tables, sampler: Sampler, values: np.ndarray, state: Any, timed: Timed | None
+) -> int:
     for index in range(len(tables.reactions)):
-        status = update(tables, sampler, values, state, index)
+        status = update(tables, sampler, values, state, index, timed)
         if status != RUNNING:
             return status
     return RUNNING
@@ -73,13 +99,18 @@ def update_all(tables: Tables, sampler: Sampler, values: np.ndarray, state: Any)
 
 @inline
 def update_dependents(
-    tables: Tables, sampler: Sampler, values: np.ndarray, state: Any, reaction: Any
+    tables: Tables,
+    sampler: Sampler,
+    values: np.ndarray,
+    state: Any,
+    reaction: Any,
+    timed: Timed | None,
 ) -> int:
     start, stop = reaction.dependents_start, reaction.dependents_stop
     hub = signed(reaction.hubs_start)
     while True:
         for k in range(start, stop):
-            status = update(tables, sampler, values, state, signed(tables.dependents[k]))
+            status = update(tables, sampler, values, state, signed(tables.dependents[k]), timed)
             if status != RUNNING:
                 return status
         if hub == reaction.hubs_stop:
@@ -139,7 +170,7 @@ def direct_steps(
         index = draw(sampler, total, streams.choices)
         reaction = tables.reactions[unsigned(index)]
         if fire(tables, reaction, values, 1.0):
-            status = update_dependents(tables, sampler, values, state, reaction)
+            status = update_dependents(tables, sampler, values, state, reaction, None)
         else:
             state.culprit, status = index, BAD_COUNT
         log_event(log, state, high, index)

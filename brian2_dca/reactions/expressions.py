@@ -1,4 +1,4 @@
-"""Propensity expressions: text to a list of operands and operations in postfix order.
+"""Expressions: text to a list of operands and operations in postfix order.
 
 Postfix lists are walked by loops, so no expression is too long or too deeply nested.
 """
@@ -6,7 +6,8 @@ Postfix lists are walked by loops, so no expression is too long or too deeply ne
 import difflib
 import functools
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import lark
@@ -16,7 +17,10 @@ from brian2_dca.reactions.equations import NAME
 from brian2_dca.reactions.propensities import Operation, apply
 
 _GRAMMAR = rf"""
-?start: sum | sum COMPARISON sum        -> binary
+?start: both | start OR both            -> binary
+?both: negation | both AND negation     -> binary
+?negation: relation | NOT negation      -> opposite
+?relation: sum | sum COMPARISON sum     -> binary
 ?sum: product | sum (PLUS | MINUS) product -> binary
 ?product: factor | product TIMES factor -> binary
 ?factor: power | MINUS factor           -> negative
@@ -25,8 +29,12 @@ _GRAMMAR = rf"""
 ?atom: "(" start ")"
      | NUMBER                           -> number
      | NAME                             -> name
+     | NAME "(" ")"                     -> call
      | NAME "(" start ("," start)* ")"  -> call
 COMPARISON: /[<>]=?|[=!]=/
+OR.2: /or\b/ | "||"
+AND.2: /and\b/ | "&&"
+NOT.2: /not\b(?=\s*[\w(!])/ | /!(?!=)/
 PLUS: "+"
 MINUS: "-"
 POWER.2: "**" | "^"
@@ -49,15 +57,22 @@ _OPERATORS = {
     ">=": Operation.GREATER_EQUAL,
     "==": Operation.EQUAL,
     "!=": Operation.UNEQUAL,
+    **dict.fromkeys(["and", "&&"], Operation.AND),
+    **dict.fromkeys(["or", "||"], Operation.OR),
 }
 _UNARY = {
     name: Operation[name.upper()]
-    for name in "abs floor ceil sqrt exp expm1 log log1p log10 sin cos sinh cosh tanh".split()
+    for name in """abs floor ceil sqrt exp expm1 log log1p log10 sin cos tan asin acos atan sinh
+        cosh tanh factorial""".split()
 }
 _BINARY = {"min": Operation.MIN, "max": Operation.MAX, "pow": Operation.POWER}
 
 #: A constant, a name, or an operation on the two values before it.
 Postfix = list[float | str | Operation]
+#: The name of the time in a postfix list. No species or parameter can have it.
+TIME = "time()"
+#: The most operands and operations that `where` and rules may expand an expression to.
+LONGEST = 10**6
 
 
 class _ToPostfix(lark.Transformer):
@@ -73,6 +88,9 @@ class _ToPostfix(lark.Transformer):
     def negative(self, parts: list[Any]) -> Postfix:
         return [*parts[1], -1.0, Operation.MULTIPLY]
 
+    def opposite(self, parts: list[Any]) -> Postfix:
+        return [*parts[1], 0.0, Operation.EQUAL]
+
     def binary(self, parts: list[Any]) -> Postfix:
         left, operator, right = parts
         left += [*right, _OPERATORS[operator]]
@@ -80,6 +98,14 @@ class _ToPostfix(lark.Transformer):
 
     def call(self, parts: list[Any]) -> Postfix:
         function, *arguments = parts
+        if function == "time" and not arguments:
+            return [TIME]
+        if function == "where":
+            if len(arguments) != 3 or len(arguments[0]) > LONGEST:
+                raise ValueError("where takes a condition of moderate length, and two values")
+            test, yes, no = arguments
+            otherwise = [*test, 0.0, Operation.EQUAL, *no, Operation.GATE]
+            return [*test, *yes, Operation.GATE, *otherwise, Operation.ADD]
         if function in _UNARY and len(arguments) == 1:
             return [*arguments[0], 0.0, _UNARY[function]]
         if function in _BINARY and len(arguments) == 2:
@@ -87,7 +113,7 @@ class _ToPostfix(lark.Transformer):
         if function in _UNARY or function in _BINARY:
             expected = "one argument" if function in _UNARY else "two arguments"
             raise ValueError(f"{function} takes {expected}, got {len(arguments)}")
-        known = ", ".join([*_UNARY, *_BINARY])
+        known = ", ".join([*_UNARY, *_BINARY, "where"])
         raise ValueError(f"unknown function '{function}'; choose from {known}")
 
 
@@ -96,16 +122,16 @@ def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, parser="lalr", transformer=_ToPostfix())
 
 
-def _parse(text: str) -> Any:
+def _parse(text: str, kind: str) -> Any:
     try:
         return _parser().parse(text)
     except lark.UnexpectedInput as error:
         token = getattr(error, "token", None)
         if token is not None and token.type == "$END":
-            raise ValueError(f"the propensity {text!r} is incomplete") from None
+            raise ValueError(f"the {kind} {text!r} is incomplete") from None
         found = getattr(error, "char", token)
         raise ValueError(
-            f"unexpected '{found}' at column {error.column} of the propensity {text!r}"
+            f"unexpected '{found}' at column {error.column} of the {kind} {text!r}"
         ) from None
 
 
@@ -116,29 +142,76 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"; did you mean {by_lower_case[close[0]]!r}?" if close else ""
 
 
-def parse_expression(
-    text: str, species: Mapping[str, int], parameters: Mapping[str, float]
-) -> Postfix:
-    """Parse `text`, put in the parameters and work out all that depends on no species."""
+def _resolved(
+    name: str,
+    changing: Collection[str],
+    parameters: Mapping[str, float],
+    rules: Mapping[str, Postfix],
+) -> Postfix | None:
+    if name in changing or name == TIME:
+        return [name]
+    if name in parameters:
+        return [parameters[name]]
+    return rules.get(name) or {"t": [TIME], "time": [TIME], "pi": [math.pi]}.get(name)  # type: ignore[return-value]
+
+
+def folded(postfix: Postfix) -> Postfix:
+    """Carry out the operations on constants."""
     output: Postfix = []
-    for item in _parse(text):
-        if isinstance(item, str) and item not in species:
-            if item not in parameters:
-                hint = "; a propensity cannot depend on time" if item in ("t", "time") else ""
-                raise ValueError(
-                    f"{item!r} in the propensity {text!r} is neither a species nor a parameter"
-                    + (hint or suggestion(item, [*species, *parameters]))
-                )
-            item = parameters[item]
-        elif isinstance(item, Operation) and all(isinstance(x, float) for x in output[-2:]):
+    for item in postfix:
+        if isinstance(item, Operation) and all(isinstance(x, float) for x in output[-2:]):
             right, left = np.float64(output.pop()), np.float64(output.pop())
             with np.errstate(all="ignore"):
                 item = float(apply(item, left, right))
         output.append(item)
-    for item in output:
-        if isinstance(item, float) and not math.isfinite(item):
-            raise ValueError(f"a constant part of the propensity {text!r} is {item}")
     return output
+
+
+def parse_expression(
+    text: str,
+    changing: Collection[str],
+    parameters: Mapping[str, float],
+    rules: Mapping[str, Postfix],
+    kind: str = "propensity",
+) -> Postfix:
+    """Parse `text`, put in parameters and rules, and work out all that cannot change."""
+    output: Postfix = []
+    items = _parse(text, kind)
+    is_condition = isinstance(items[-1], Operation) and Operation.LESS <= items[-1] <= Operation.OR
+    if kind == "trigger" and not is_condition:
+        raise ValueError(f"the trigger {text!r} must be a condition, such as 't >= 25'")
+    for item in items:
+        if isinstance(item, str):
+            if (meaning := _resolved(item, changing, parameters, rules)) is None:
+                raise ValueError(
+                    f"{item!r} in the {kind} {text!r} is neither a species nor a parameter"
+                    + suggestion(item, [*changing, *parameters, *rules])
+                )
+            output += meaning
+            if len(output) > len(items) + LONGEST:
+                raise ValueError(f"with its rules put in, the {kind} {text!r} is too long")
+        else:
+            output.append(item)
+    output = folded(output)
+    # The branch of a `where` that is not taken may be anything.
+    for item, following in zip(output, [*output[1:], None], strict=True):
+        if isinstance(item, float) and not math.isfinite(item) and following is not Operation.GATE:
+            raise ValueError(f"a constant part of the {kind} {text!r} is {item}")
+    return output
+
+
+def names_read(text: str) -> set[str]:
+    return {item for item in _parse(text, "formula") if isinstance(item, str)}
+
+
+def value_of(text: str, values: Mapping[str, float]) -> float:
+    """`values` has all that the text reads. The result need not be finite."""
+    items = [values[x] if isinstance(x, str) else x for x in _parse(text, "formula")]
+    return folded(items)[0]  # type: ignore[return-value]
+
+
+def names_mentioned(text: str) -> set[str]:
+    return set(re.findall(NAME, text))
 
 
 class Product(NamedTuple):
@@ -151,6 +224,8 @@ class Product(NamedTuple):
 def _combine(operation: Operation, a: Product, b: Product) -> Product | None:
     if operation == Operation.MULTIPLY:
         return Product(a.rate * b.rate, a.factors + b.factors)
+    if operation == Operation.POWER and not b.factors and b.rate in (1, 2):
+        return a if b.rate == 1 else Product(a.rate * a.rate, 2 * a.factors)
     if operation == Operation.DIVIDE and not b.factors and b.rate != 0:
         return Product(a.rate / b.rate, a.factors)
     if operation in (Operation.ADD, Operation.SUBTRACT):

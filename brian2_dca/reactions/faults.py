@@ -1,14 +1,25 @@
 """The errors that end a run."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from brian2_dca.reactions.definition import Definition, describe
 from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.propensities import MAX_PROPENSITY, propensity
 from brian2_dca.reactions.runs import Fault
-from brian2_dca.reactions.state import BAD_COUNT, EVENT_LIMIT, TOO_MANY_RATES
-from brian2_dca.reactions.tables import Model, describe
+from brian2_dca.reactions.schedule import MAX_WAITING
+from brian2_dca.reactions.state import (
+    BAD_COUNT,
+    BAD_DELAY,
+    BAD_VALUE,
+    CASCADE,
+    CROWDED,
+    EVENT_LIMIT,
+    TOO_MANY_RATES,
+    UNBOUNDED,
+    UNDECIDED,
+)
+from brian2_dca.reactions.tables import Model
+from brian2_dca.reactions.triggers import LONGEST_CASCADE
 from brian2_dca.sampling.interface import TooManyRatesError
 from brian2_dca.sampling.methods import CLASS_LIMIT
 
@@ -17,12 +28,27 @@ class EventLimitError(RuntimeError):
     """A run needed more than `max_events` events to reach its last sample time."""
 
 
-def explain(
-    fault: Fault, model: Model, reactions: Sequence[tuple[str, float | str]], max_events: int
-) -> Exception:
+def _of_event(fault: Fault, model: Model, culprit: str, where: str) -> Exception:
+    if fault.status == BAD_VALUE:
+        name = [*model.species, *model.variables][fault.target]
+        allowed = f"a whole number from 0 to {MAX_COUNT}" if name in model.species else "finite"
+        return ValueError(f"{culprit} sets {name} to {fault.value} {where}; it must be {allowed}")
+    causes = {
+        BAD_DELAY: f"has the delay {fault.value}",
+        CASCADE: f"is part of a cascade of over {LONGEST_CASCADE} events at one instant",
+        CROWDED: f"finds over {MAX_WAITING} delayed events waiting",
+        UNDECIDED: "has a trigger so close to changing that its time cannot be found",
+    }
+    return ValueError(f"{culprit} {causes[fault.status]}, {where}")
+
+
+def explain(fault: Fault, model: Model, definition: Definition, max_events: int) -> Exception:
     """Return the error for a fault that a kernel has reported."""
     names, values, tables = list(model.species), fault.values, model.tables
     where = f"in run {fault.run} at t = {fault.t:.6g}"
+    if fault.status >= BAD_VALUE:
+        culprit = definition.events[fault.reaction]._described(fault.reaction)
+        return _of_event(fault, model, culprit, where)
     if fault.status == EVENT_LIMIT:
         largest = int(np.argmax(values[: len(names)]))
         return EventLimitError(
@@ -37,8 +63,10 @@ def explain(
         )
 
     reaction = tables.reactions.view(np.recarray)[fault.reaction]
-    equation, rate = reactions[fault.reaction]
+    equation, rate = definition.reactions[fault.reaction]
     culprit = describe(fault.reaction, equation)
+    if fault.status == UNBOUNDED:
+        return ValueError(f"the propensity {rate!r} of {culprit} has no bound that holds {where}")
     if fault.status == BAD_COUNT:
         changed = tables.changes["species"][reaction.changes_start : reaction.changes_stop]
         if values[changed].max() > MAX_COUNT:
@@ -59,5 +87,6 @@ def explain(
     reads = tables.reads[reaction.reads_start : reaction.reads_stop]
     counts = ", ".join(f"{names[k]} = {values[k]:.0f}" for k in reads[:10])
     return ValueError(
-        f"the propensity of {culprit} is {kind} {where}: {rate!r} gives {value:.6g} at {counts}"
+        f"the propensity of {culprit} is {kind} {where}: {rate!r} gives {value:.6g}"
+        + (counts and f" at {counts}")
     )

@@ -1,6 +1,8 @@
 """Well-mixed reaction networks."""
 
+import copy
 import functools
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -9,37 +11,22 @@ import numpy as np
 
 from brian2_dca.checks import check_choice, check_integer, check_real, check_threads, check_times
 from brian2_dca.reactions.choice import Choice, choose_sampler
-from brian2_dca.reactions.equations import MAX_COUNT
-from brian2_dca.reactions.expressions import suggestion
+from brian2_dca.reactions.definition import Definition, Event, Reaction, checked_definition
+from brian2_dca.reactions.equations import MAX_COUNT, is_word_for_nothing
+from brian2_dca.reactions.expressions import TIME, names_mentioned, suggestion
 from brian2_dca.reactions.faults import explain
-from brian2_dca.reactions.propensities import MAX_PROPENSITY
+from brian2_dca.reactions.programs import names_in
 from brian2_dca.reactions.result import ReactionResult, check_version
+from brian2_dca.reactions.rules import rule_values
 from brian2_dca.reactions.runs import Runner
 from brian2_dca.reactions.state import Job
-from brian2_dca.reactions.tables import Model, build_model, describe
+from brian2_dca.reactions.tables import Model, build_model
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.methods import METHODS
-
-FORMAT_VERSION = 1
 
 DEFAULT_TOLERANCE = 0.03
 MAX_EVENTS = 10**9
 MAX_LOGGED_EVENTS = 10**8
-
-
-def _checked_reaction(index: int, entry: Any) -> tuple[str, float | str]:
-    if isinstance(entry, str) or not isinstance(entry, Sequence) or len(entry) != 2:
-        raise TypeError(
-            f"reaction {index} must be a pair of an equation and a rate, such as "
-            f"('A + B -> C', 0.1), got {entry!r}"
-        )
-    equation, rate = entry
-    if not isinstance(equation, str):
-        raise TypeError(f"the equation of reaction {index} must be a string, got {equation!r}")
-    if isinstance(rate, str):
-        return str(equation), str(rate)
-    name = f"the rate of {describe(index, equation)}"
-    return str(equation), check_real(name, check_real(name, rate, 0.0), 0.0, MAX_PROPENSITY)
 
 
 def _checked_counts(name: str, value: Any, runs: int) -> Any:
@@ -66,9 +53,15 @@ class ReactionNetwork:
         Pairs of an equation, such as ``"A + 2 B -> C"`` or ``"X ->"``, and a rate. A number is
         a mass-action constant: it is multiplied by the number of distinct sets of reactant
         molecules, here ``A * B*(B - 1)/2``. A string is the whole propensity, as an expression
-        of species and parameters.
+        of species, parameters and the time ``t``. ``("A <-> B", 0.1, 0.2)`` is two reactions.
     parameters : mapping of str to float, optional
-        The constants that the expressions use.
+        The constants that the expressions use. Events may change them.
+    events : iterable of Event, optional
+        At one instant they act in this order.
+    rules : mapping of str to str, optional
+        Named expressions, which others may use and results show.
+    initial : mapping of str to int, optional
+        The counts from which `simulate` starts by default. It may name further species.
 
     Examples
     --------
@@ -79,43 +72,49 @@ class ReactionNetwork:
 
     def __init__(
         self,
-        reactions: Iterable[tuple[str, float | str]],
+        reactions: Iterable[Sequence[Any]],
         parameters: Mapping[str, float] | None = None,
+        events: Iterable[Event] = (),
+        *,
+        rules: Mapping[str, str] | None = None,
+        initial: Mapping[str, int] | None = None,
     ) -> None:
-        if isinstance(reactions, str | Mapping) or not isinstance(reactions, Iterable):
-            raise TypeError(
-                "reactions must be a list of (equation, rate) pairs, "
-                f"got {type(reactions).__name__}"
-            )
-        if not isinstance(parameters, Mapping | None):
-            raise TypeError(f"parameters must map names to numbers, got {parameters!r}")
-        self._reactions = tuple(_checked_reaction(*item) for item in enumerate(reactions))
-        if not self._reactions:
-            raise ValueError("a network needs at least one reaction")
-        self._parameters = {
-            str(name): check_real(f"the parameter {name!r}", value)
-            for name, value in (parameters or {}).items()
-        }
-        self._model = build_model(self._reactions, self._parameters)
+        self._definition = checked_definition(reactions, parameters, events, rules, initial)
+        if doubts := self._model.doubts:
+            more = f" (and {len(doubts) - 1} more like it)" * (len(doubts) > 1)
+            warnings.warn(doubts[0] + more, stacklevel=2)
 
     @functools.cached_property
     def _model(self) -> Model:
-        """Rebuild the tables of an unpickled network, but only if it is used."""
-        return build_model(self._reactions, self._parameters)
+        """An unpickled network builds its tables only if it is used."""
+        return build_model(self._definition)
 
     @property
-    def reactions(self) -> tuple[tuple[str, float | str], ...]:
-        """The pairs of an equation and a rate."""
-        return self._reactions
+    def reactions(self) -> tuple[Reaction, ...]:
+        """The pairs of an equation and a rate. A reversible reaction is two."""
+        return self._definition.reactions
 
     @property
     def parameters(self) -> Mapping[str, float]:
         """The parameters, read-only."""
-        return MappingProxyType(self._parameters)
+        return MappingProxyType(self._definition.parameters)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return copy.deepcopy(self._definition.events)
+
+    @property
+    def rules(self) -> Mapping[str, str]:
+        return MappingProxyType(self._definition.rules)
+
+    @property
+    def initial(self) -> dict[str, int]:
+        """A copy of each species' count at time 0, where `simulate` is given none."""
+        return dict.fromkeys(self.species, 0) | self._definition.initial
 
     @property
     def species(self) -> tuple[str, ...]:
-        """The species, in order of their first appearance in the equations."""
+        """The species, in order of their first appearance in `initial` and the equations."""
         return tuple(self._model.species)
 
     def simulate(
@@ -138,7 +137,7 @@ class ReactionNetwork:
         Parameters
         ----------
         initial : mapping of str to int
-            The counts at time 0, each one number or one per run. Species left out start at 0.
+            The counts at time 0, each one number or one per run. The rest are `self.initial`.
         times : sequence of float
             The sorted times at which to sample the counts.
         runs : int
@@ -151,7 +150,7 @@ class ReactionNetwork:
             For ``"tau_leap"``: the relative change that a leap may make to a propensity. The
             default is 0.03.
         record : str or iterable of str, optional
-            The species to sample. By default all are.
+            The species, rules and changing parameters to sample. By default all are.
         log_events : bool
             Also keep the time and the reaction of every event. Not for ``"tau_leap"``.
         max_events : int, optional
@@ -178,7 +177,9 @@ class ReactionNetwork:
         runs = check_integer("runs", runs, 1)
         threads = check_threads(threads)
         counts = self._initial_counts(initial, runs)
-        recorded = self._recorded(record)
+        species, variables = self._recorded(record)
+        read = (x for name in variables for x in names_in(model.rules.get(name, [])))
+        recorded = species | {x: model.species[x] for x in read if x in model.species}
         if max_events is None:
             max_events = MAX_LOGGED_EVENTS if log_events else MAX_EVENTS
         max_events = check_integer("max_events", max_events)
@@ -187,6 +188,8 @@ class ReactionNetwork:
         choice = Choice(method) if method in METHODS else choose_sampler(model)
         if method == "tau_leap":
             choice = Choice(choice.sampler)
+            if model.schedule is not None:
+                raise ValueError("events, and propensities that depend on t, need an exact method")
             if log_events:
                 raise ValueError('log_events needs an exact method: "tau_leap" skips over events')
             tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
@@ -208,19 +211,30 @@ class ReactionNetwork:
         runner = Runner(model, job, choice, tolerance, bool(log_events))
         runner.run(threads, progress)
         if runner.fault:
-            raise explain(runner.fault, model, self._reactions, max_events)
+            raise explain(runner.fault, model, self._definition, max_events)
+        samples = (
+            dict(zip(recorded, np.moveaxis(job.samples, 2, 0), strict=True)) if variables else {}
+        )
+        samples |= dict(zip(model.variables, np.moveaxis(runner.variables, 2, 0), strict=True))
+        for name in model.rules.keys() & variables:
+            samples[name] = rule_values(
+                model.rules[name], samples | {TIME: times}, (runs, len(times))
+            )
+        jumps = np.concatenate(runner.jumps)
         return ReactionResult(
             network=self,
             method=runner.main_sampler() if method == "auto" else method,
             tolerance=tolerance,
             seed=seed,
             times=times,
-            species=tuple(recorded),
-            counts=job.samples,
+            species=tuple(species),
+            counts=np.ascontiguousarray(job.samples[:, :, : len(species)]),
             events=job.events,
             steps=job.steps,
             _initial=counts,
             _log=runner.events() if log_events else None,
+            _variables={name: samples[name] for name in variables} or None,
+            _jumps=jumps if len(jumps) else None,
         )
 
     def _index(self, name: Any, place: str = "") -> int:
@@ -229,20 +243,23 @@ class ReactionNetwork:
             raise ValueError(f"unknown species {name!r}{place}{suggestion(name, species)}")
         return species[name]
 
-    def _recorded(self, record: str | Iterable[str] | None) -> Mapping[str, int]:
+    def _recorded(self, record: str | Iterable[str] | None) -> tuple[dict[str, int], list[str]]:
+        """Return the species with their numbers, and the other variables."""
+        variables = [*self._model.variables, *self.rules]
         if record is None:
-            return self._model.species
+            return self._model.species, variables
         if not isinstance(record, Iterable):
             raise TypeError(f"record must be the name of a species or a list, got {record!r}")
-        names = [record] if isinstance(record, str) else record
-        return {str(name): self._index(name, " in record") for name in names}
+        names = [record] if isinstance(record, str) else list(record)
+        species = {str(x): self._index(x, " in record") for x in names if x not in variables}
+        return species, [name for name in variables if name in names]
 
     def _initial_counts(self, initial: Mapping[str, Any], runs: int) -> np.ndarray:
         if not isinstance(initial, Mapping):
             raise TypeError(f"initial must map species to counts, got {type(initial).__name__}")
         columns = {
             self._index(name, " in initial"): _checked_counts(name, value, runs)
-            for name, value in initial.items()
+            for name, value in {**self._definition.initial, **initial}.items()
         }
         per_run = any(isinstance(column, np.ndarray) for column in columns.values())
         counts = np.zeros((runs if per_run else 1, len(self._model.species)), np.int64)
@@ -255,20 +272,32 @@ class ReactionNetwork:
         tables = self._model.tables
         entries = np.flatnonzero(tables.changes["species"] == self._index(name))
         owners = np.searchsorted(tables.reactions["changes_stop"], entries, side="right")
-        amounts = np.zeros(len(self._reactions), np.int64)
+        amounts = np.zeros(len(self.reactions), np.int64)
         amounts[owners] = tables.changes["amount"][entries]
         return amounts
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "version": FORMAT_VERSION,
-            "reactions": self._reactions,
-            "parameters": self._parameters,
-        }
+        """What format 1 can hold keeps it, since results folders have hashes of this state."""
+        definition = self._definition
+        state = {"reactions": definition.reactions, "parameters": definition.parameters}
+        words = filter(is_word_for_nothing, names_mentioned(" ".join(x for x, _ in self.reactions)))
+        is_plain = not (definition.events or definition.rules or definition.initial)
+        if is_plain and (definition.words_are_species or not any(words)):
+            return {"version": 1, **state}
+        events = [vars(event) for event in definition.events]
+        more = {"events": events, "rules": definition.rules, "initial": definition.initial}
+        return {"version": 2, **state, **more}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version("reaction network", state, FORMAT_VERSION)
-        self._reactions, self._parameters = state["reactions"], state["parameters"]
+        check_version("reaction network", state)
+        self._definition = Definition(
+            state["reactions"],
+            state["parameters"],
+            tuple(Event(**fields) for fields in state.get("events", ())),
+            state.get("rules", {}),
+            state.get("initial", {}),
+            words_are_species=state["version"] == 1,
+        )
 
     def __repr__(self) -> str:
-        return f"<ReactionNetwork: {len(self._reactions)} reactions, {len(self.species)} species>"
+        return f"<ReactionNetwork: {len(self.reactions)} reactions, {len(self.species)} species>"

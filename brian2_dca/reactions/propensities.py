@@ -1,12 +1,15 @@
 """Propensities as data, so that one compiled loop serves every model.
 
-All operands live in one array of `values`: the counts, then the number 1, then scratch space and
-the model's constants. A propensity is `rate * values[first] * (values[second] - offset)`, which
-covers mass action up to second order. Anything else has a short program that runs beforehand and
-leaves its result in `values[first]`.
+All operands live in one array of `values`: the counts and whatever else changes, the number 1,
+then scratch space and the model's constants.
+
+A propensity is `rate * values[first] * (values[second] - offset)`, which covers mass action up to
+second order. Anything else has a short program that runs beforehand and leaves its result in
+`values[first]`.
 """
 
 import enum
+import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +25,8 @@ PREVIOUS = 2**32 - 1
 
 
 class Operation(enum.IntEnum):
+    """Those from LESS to OR give a truth, and those from SQRT to LOG1P have a least argument."""
+
     ADD = enum.auto()
     SUBTRACT = enum.auto()
     MULTIPLY = enum.auto()
@@ -33,6 +38,9 @@ class Operation(enum.IntEnum):
     GREATER_EQUAL = enum.auto()
     EQUAL = enum.auto()
     UNEQUAL = enum.auto()
+    AND = enum.auto()
+    OR = enum.auto()
+    GATE = enum.auto()  # the right operand if the left one is true, and else 0
     MIN = enum.auto()
     MAX = enum.auto()
     CHOOSE = enum.auto()
@@ -40,11 +48,16 @@ class Operation(enum.IntEnum):
     FLOOR = enum.auto()
     CEIL = enum.auto()
     SQRT = enum.auto()
+    LOG = enum.auto()
+    LOG10 = enum.auto()
+    LOG1P = enum.auto()
     EXP = enum.auto()
     EXPM1 = enum.auto()
-    LOG = enum.auto()
-    LOG1P = enum.auto()
-    LOG10 = enum.auto()
+    FACTORIAL = enum.auto()
+    TAN = enum.auto()
+    ASIN = enum.auto()
+    ACOS = enum.auto()
+    ATAN = enum.auto()
     SIN = enum.auto()
     COS = enum.auto()
     SINH = enum.auto()
@@ -100,6 +113,12 @@ def apply(operation: int, a: float, b: float) -> float:
         return 1.0 * (a == b)
     if operation == Operation.UNEQUAL:
         return 1.0 * (a != b)
+    if operation == Operation.AND:
+        return 1.0 * ((a != 0.0) & (b != 0.0))
+    if operation == Operation.OR:
+        return 1.0 * ((a != 0.0) | (b != 0.0))
+    if operation == Operation.GATE:
+        return b if a != 0.0 else 0.0
     if operation == Operation.MIN:
         return np.minimum(a, b)  # unlike `min`, this does not hide a NaN
     if operation == Operation.MAX:
@@ -128,6 +147,16 @@ def apply(operation: int, a: float, b: float) -> float:
         return np.sin(a)
     if operation == Operation.COS:
         return np.cos(a)
+    if operation == Operation.TAN:
+        return np.tan(a)
+    if operation == Operation.ASIN:
+        return np.arcsin(a)
+    if operation == Operation.ACOS:
+        return np.arccos(a)
+    if operation == Operation.ATAN:
+        return np.arctan(a)
+    if operation == Operation.FACTORIAL:
+        return math.gamma(a + 1.0) if 0.0 <= a <= 170.0 else np.inf if a > 0.0 else np.nan
     if operation == Operation.SINH:
         return np.sinh(a)
     if operation == Operation.COSH:

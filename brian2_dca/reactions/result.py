@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,32 +15,38 @@ if TYPE_CHECKING:
 
     from brian2_dca.reactions.network import ReactionNetwork
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def check_version(kind: str, state: dict[str, Any], expected: int) -> None:
-    if state.get("version") != expected:
+def check_version(kind: str, state: dict[str, Any]) -> None:
+    if state.get("version") not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"this {kind} was saved in format version {state.get('version')!r}, but this "
-            f"release of brian2_dca reads only version {expected}"
+            f"release of brian2_dca reads only versions up to {FORMAT_VERSION}"
         )
 
 
 class _Stored:
-    """Pickles a data class as a plain dictionary of its fields, with a format version."""
+    """Pickles a data class as a plain dictionary of its fields, with a format version.
+
+    The fields that have a default came with version 2, and are stored only if they are set.
+    """
 
     def __getstate__(self: Any) -> dict[str, Any]:
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {"version": FORMAT_VERSION, **state}
+        state = {x.name: getattr(self, x.name) for x in fields(self) if x.default is MISSING}
+        later = {x.name: getattr(self, x.name) for x in fields(self) if x.name not in state}
+        later = {name: value for name, value in later.items() if value is not None}
+        return {"version": 2 if later else 1, **state, **later}
 
     def __setstate__(self: Any, state: dict[str, Any]) -> None:
-        check_version(type(self).__name__, state, FORMAT_VERSION)
-        self.__dict__.update({field.name: state[field.name] for field in fields(self)})
+        check_version(type(self).__name__, state)
+        for x in fields(self):
+            self.__dict__[x.name] = state[x.name] if x.default is MISSING else state.get(x.name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EventLog(_Stored):
-    """Every event of one run. ``log["X"]`` is the count of X just after each.
+    """Every firing of a reaction in one run. ``log["X"]`` is the count of X just after each.
 
     Attributes
     ----------
@@ -54,14 +60,22 @@ class EventLog(_Stored):
     reaction: np.ndarray
     _network: "ReactionNetwork"
     _initial: np.ndarray
+    _jumps: np.ndarray | None = None
 
     def __getitem__(self, species: str) -> np.ndarray:
         if species not in self._network.species:
             hint = suggestion(species, self._network.species)
             raise KeyError(f"unknown species {species!r}{hint}")
-        counts = np.cumsum(self._network._changes(species)[self.reaction])
-        counts += self._initial[self._network._index(species)]
-        return counts
+        changes, index = (
+            self._network._changes(species)[self.reaction],
+            self._network._index(species),
+        )
+        if self._jumps is not None:
+            own = self._jumps[
+                (self._jumps["species"] == index) & (self._jumps["after"] < len(self))
+            ]
+            np.add.at(changes, own["after"], own["change"])
+        return np.cumsum(changes) + self._initial[index]
 
     def __iter__(self) -> Iterator[tuple[float, int]]:
         """Give each event's time and reaction."""
@@ -108,6 +122,13 @@ class ReactionResult(_Stored):
     steps: np.ndarray
     _initial: np.ndarray
     _log: np.ndarray | None
+    _variables: dict[str, np.ndarray] | None = None
+    _jumps: np.ndarray | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The recorded rules, and parameters that events set. Their samples are floats."""
+        return tuple(self._variables or ())
 
     @functools.cached_property
     def _columns(self) -> dict[str, int]:
@@ -118,14 +139,20 @@ class ReactionResult(_Stored):
         return np.cumsum(self.events)
 
     def __getitem__(self, species: str) -> np.ndarray:
+        if self._variables and species in self._variables:
+            return self._variables[species]
         if species not in self._columns:
-            if species in self.network.species:
+            if species in (
+                *self.network.species,
+                *self.network.rules,
+                *self.network._model.variables,
+            ):
                 raise KeyError(f"{species!r} was not recorded; add it to record")
             raise KeyError(f"unknown species {species!r}{suggestion(species, self.species)}")
         return self.counts[:, :, self._columns[species]]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.species)
+        return iter(self.species + self.variables)
 
     def mean(self, species: str) -> np.ndarray:
         """Return the mean over the runs at each sample time."""
@@ -142,7 +169,8 @@ class ReactionResult(_Stored):
         run = check_integer("run", run, 0, len(self.events) - 1)
         log = self._log[self._log_ends[run] - self.events[run] : self._log_ends[run]]
         initial = self._initial[run % len(self._initial)]
-        return EventLog(log["t"], log["reaction"], self.network, initial)
+        jumps = None if self._jumps is None else self._jumps[self._jumps["run"] == run]
+        return EventLog(log["t"], log["reaction"], self.network, initial, jumps)
 
     def plot(self, *species: str, ax: "Axes | None" = None) -> "Axes":
         """Draw the mean and standard deviation of these species, or of all recorded ones."""

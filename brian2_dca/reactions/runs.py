@@ -18,9 +18,11 @@ from brian2_dca.progress import progress_bar
 from brian2_dca.reactions.choice import REVIEW_STEPS, Choice, Standby, review
 from brian2_dca.reactions.dense import Dense, dense_steps, new_dense, suits_dense
 from brian2_dca.reactions.direct import direct_steps, update_all
+from brian2_dca.reactions.schedule import JUMP, Timed, new_timed
 from brian2_dca.reactions.state import EVENT, EVENT_LIMIT, FINISHED, RUNNING, STATE, Job, Streams
 from brian2_dca.reactions.tables import Model, Tables
 from brian2_dca.reactions.tau_leap import Leaper, leap, leap_cost, new_leaper
+from brian2_dca.reactions.timed import begin_timed, timed_steps
 from brian2_dca.rng.stream import new_stream, restart
 from brian2_dca.sampling.interface import Sampler, clear
 from brian2_dca.sampling.methods import empty_sampler
@@ -37,6 +39,8 @@ class Fault(NamedTuple):
     t: float
     reaction: int
     values: np.ndarray
+    target: int
+    value: float
 
 
 @inline
@@ -57,6 +61,7 @@ def advance(
     standby: Standby | None,
     dense: Dense | None,
     leaper: Leaper | None,
+    timed: Timed | None,
     streams: Streams,
     values: np.ndarray,
     states: np.ndarray,
@@ -73,14 +78,20 @@ def advance(
         status, steps_before = RUNNING, state.steps
         if state.sample < 0:
             begin_run(job, streams, values, state)
+            if timed is not None:
+                status = begin_timed(tables, timed, values, state)
             if sampler is not None:
                 clear(sampler)
-                status = update_all(tables, sampler, values, state)
+                status = status or update_all(tables, sampler, values, state, timed)
             budget -= len(values) + len(tables.reactions) + len(job.times) * len(job.recorded)
+        elif timed is not None:
+            limit = min(budget - 1, job.max_steps - state.steps) + 1
+            status = timed_steps(job, tables, timed, sampler, streams, values, state, log, limit)
+            budget -= state.turns
         elif leaper is not None and state.exact_steps == 0:
             status = leap(job, tables, leaper, streams.choices, values, state)
             if sampler is not None and state.exact_steps:
-                status = update_all(tables, sampler, values, state)
+                status = update_all(tables, sampler, values, state, None)
             budget -= leap_cost(tables)
         else:
             limit = min(budget - 1, job.max_steps - state.steps) + 1
@@ -128,6 +139,9 @@ class Runner:
         self.model, self.job, self.choice, self.tolerance = model, job, choice, tolerance
         self.log_size = LOG_BUFFER if log else 0
         self.logs: dict[int, list[np.ndarray]] = {}  # by the first run of each share
+        self.jumps = [np.empty(0, JUMP)]
+        #: The samples of the parameters that events set: run, time, parameter.
+        self.variables = np.empty((*job.samples.shape[:2], len(model.variables)))
         self.fault: Fault | None = None
         self.next_run = self.rejecting_steps = 0
         self.end = len(job.events)  # lowered to call off the runs from there on
@@ -183,11 +197,12 @@ class Runner:
         return _isolated(sampler), _isolated(standby), dense, _isolated(leaper)
 
     def _work(self, bar: Any, threads: int) -> None:
-        job, tables = self.job, self.model.tables
+        job, tables, schedule = self.job, self.model.tables, self.model.schedule
         streams = _isolated(Streams(new_stream(0), new_stream(0)))
         values, states = aligned(self.model.values), aligned(np.zeros(1, STATE))
         state, buffer = states[0], np.empty(self.log_size, EVENT)
-        arguments = job, tables, *self._engines(), streams, values, states, buffer
+        timed = schedule and new_timed(schedule, len(values), self.variables, self.log_size)
+        arguments = job, tables, *self._engines(), timed, streams, values, states, buffer
         run_batch = bind(advance, *arguments, 0, 0)
         # The time of a step spans five orders of magnitude, so the budget follows the clock. Its
         # ceiling bounds the one batch in which steps suddenly come to visit every reaction.
@@ -207,7 +222,8 @@ class Runner:
                 budget = min(int(budget * speed_up) + 1, ceiling)
                 if self.log_size:
                     log.append(buffer[: state["logged"]].copy())
-                    state["logged"] = 0
+                    self.jumps += [timed.jumps[: state["jumps"]].copy()] if timed else []
+                    state["logged"] = state["jumps"] = 0
                 reached = float(state["run"])
                 if state["sample"] >= 0 and state["high"] > 0:
                     reached += state["high"] / job.times[-1]
@@ -222,6 +238,5 @@ class Runner:
         with self.lock:
             if state["run"] < self.end:
                 self.end = int(state["run"])
-                self.fault = Fault(
-                    self.end, status, float(state["high"]), int(state["culprit"]), values
-                )
+                t, culprit, target, value = state[["high", "culprit", "target", "value"]].item()
+                self.fault = Fault(self.end, status, t, culprit, values, target, value)

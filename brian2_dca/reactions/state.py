@@ -7,7 +7,9 @@ import numpy as np
 from brian2_dca.jit import inline, outline
 
 # The status of a run. All after FINISHED are faults.
-RUNNING, FINISHED, BAD_PROPENSITY, BAD_COUNT, TOO_MANY_RATES, EVENT_LIMIT = range(6)
+RUNNING, FINISHED, BAD_PROPENSITY, BAD_COUNT, TOO_MANY_RATES, EVENT_LIMIT, UNBOUNDED = range(7)
+# The faults whose culprit is an `Event`.
+BAD_VALUE, BAD_DELAY, CASCADE, CROWDED, UNDECIDED = range(7, 12)
 
 #: The length of the ring of foreseen reactions.
 COMING = 8
@@ -26,6 +28,19 @@ STATE = np.dtype(
         ("coming", "i8", COMING),  # a ring of foreseen reactions, by step
         ("logged", "i8"),
         ("culprit", "i8"),  # the reaction at fault
+        # The rest is for a network with a schedule.
+        ("turns", "i8"),  # how many the latest batch took
+        ("horizon", "f8"),  # until when the bounds hold
+        ("span", "f8"),  # how long they were to hold
+        ("rejections", "i8"),  # under these bounds
+        ("is_drawn", "i8"),  # whether the time of the next reaction is
+        ("next_high", "f8"),
+        ("next_low", "f8"),
+        ("waiting", "i8"),  # events in the heap
+        ("cascade", "i8"),  # events at this instant
+        ("jumps", "i8"),  # logged
+        ("target", "i8"),  # of the assignment at fault
+        ("value", "f8"),
     ]
 )
 EVENT = np.dtype([("t", "f8"), ("reaction", "i8")])

@@ -1,29 +1,37 @@
 """A network as flat arrays: propensities, sparse state changes and the dependency graph."""
 
+import contextlib
+import graphlib
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from brian2_dca.jit.arrays import aligned
-from brian2_dca.reactions.equations import parse_equation
-from brian2_dca.reactions.expressions import Postfix, Product, as_product, parse_expression
-from brian2_dca.reactions.propensities import INSTRUCTION, MAX_PROPENSITY, PREVIOUS, Operation
+from brian2_dca.reactions.definition import Definition, describe
+from brian2_dca.reactions.equations import (
+    is_word_for_nothing,
+    parse_equation,
+    words_used_as_species,
+)
+from brian2_dca.reactions.expressions import (
+    TIME,
+    Postfix,
+    Product,
+    folded,
+    names_mentioned,
+    parse_expression,
+)
+from brian2_dca.reactions.programs import Assembler, Law, names_in, simplest
+from brian2_dca.reactions.propensities import MAX_PROPENSITY, Operation
 from brian2_dca.reactions.quads import LANES
+from brian2_dca.reactions.schedule import Schedule, build_schedule, event_laws
 
 #: A species that more propensities than this read is a hub. Its readers are listed once, and
 #: not under each reaction that changes it, which keeps the graph linear in the network's size.
 HUB_READERS = 64
 
-# All that an event needs of a reaction, in one cache line. Each pair of a start and a stop is a
-# range in the array of that name.
-_RANGES = ("code", "changes", "dependents", "hubs", "reads")
-REACTION = np.dtype(
-    [("rate", "f8"), ("offset", "f8"), ("first", "u4"), ("second", "u4")]
-    + [(f"{name}_{end}", "u4") for name in _RANGES for end in ("start", "stop")],
-    align=True,
-)
 CHANGE = np.dtype([("amount", "f8"), ("species", "u4")], align=True)
 SPAN = np.dtype([("start", "u4"), ("stop", "u4")])
 
@@ -42,55 +50,16 @@ class Model(NamedTuple):
     tables: Tables
     values: np.ndarray  # the operands of the propensities, with all counts at 0, in whole quads
     updates: float  # how many propensities change at an event, on average over the reactions
+    variables: tuple[str, ...]  # the parameters that events set
+    rules: dict[str, Postfix]
+    schedule: Schedule | None
+    doubts: list[str]  # about propensities that fire without their reactants
 
 
-def describe(index: int, equation: object) -> str:
-    return f"reaction {index} ({equation!r})"
+Side = dict[str, int]
 
 
-class _Assembler:
-    """Turns rates into the operands and programs that `propensities` evaluates."""
-
-    def __init__(self, species: Mapping[str, int]) -> None:
-        self.species = species
-        self.one = len(species)
-        self.values = [0.0] * len(species) + [1.0]
-        self.slots: dict[object, int] = {}
-        self.code: list[tuple[int, int, int, int]] = []
-
-    def _slot(self, key: object, value: float) -> int:
-        if key not in self.slots:
-            self.slots[key] = len(self.values)
-            self.values.append(value)
-        return self.slots[key]
-
-    def _program(self, postfix: Postfix) -> int:
-        """Append a program and return the slot of its result."""
-        stack: list[int] = []
-        target = None
-        for item in postfix:
-            if isinstance(item, Operation):
-                left, right = (PREVIOUS if slot == target else slot for slot in stack[-2:])
-                target = self._slot(("scratch", len(stack)), 0.0)
-                stack[-2:] = [target]
-                self.code.append((item, target, left, right))
-            elif isinstance(item, str):
-                stack.append(self.species[item])
-            else:
-                stack.append(self._slot(item.hex(), item))
-        return stack[0]
-
-    def add(self, law: Product | Postfix) -> tuple[Any, ...]:
-        """Return a reaction's fields from `rate` to `code_stop`."""
-        if isinstance(law, Product):
-            factors = [(self.species[name], offset) for name, offset in law.factors]
-            (first, _), (second, offset) = ([(self.one, 0.0)] * 2 + factors)[-2:]
-            return law.rate, offset, first, second, 0, 0
-        start = len(self.code)
-        return 1.0, 0.0, self._program(law), self.one, start, len(self.code)
-
-
-def _mass_action(constant: float, reactants: Mapping[str, int]) -> Product | Postfix:
+def _mass_action(constant: float, reactants: Mapping[str, int]) -> Law:
     """Return `constant` times the number of distinct sets of reactant molecules."""
     if constant == 0:
         return Product(0.0)
@@ -104,27 +73,40 @@ def _mass_action(constant: float, reactants: Mapping[str, int]) -> Product | Pos
     return postfix
 
 
-def _law(
-    rate: float | str,
-    reactants: Mapping[str, int],
-    species: Mapping[str, int],
-    parameters: Mapping[str, float],
-) -> Product | Postfix:
+def _law(rate: float | str, reactants: Side, parse: Callable[..., Postfix]) -> Law:
     if not isinstance(rate, str):
         return _mass_action(rate, reactants)
-    postfix = parse_expression(rate, species, parameters)
-    product = as_product(postfix)
-    if product and product.rate < 0 and not any(offset for _, offset in product.factors):
-        raise ValueError(f"the propensity {rate!r} has a negative constant: {product.rate}")
-    if product and not product.factors and product.rate > MAX_PROPENSITY:
+    law = simplest(parse(rate))
+    if isinstance(law, Product) and law.rate < 0 and not any(offset for _, offset in law.factors):
+        raise ValueError(f"the propensity {rate!r} has a negative constant: {law.rate}")
+    if isinstance(law, Product) and not law.factors and law.rate > MAX_PROPENSITY:
         raise ValueError(f"the propensity {rate!r} is above {MAX_PROPENSITY}")
-    return product or postfix
+    return law
 
 
-def _names(law: Product | Postfix) -> list[str]:
+def _doubt(rate: str, law: Law, reactants: Side, products: Side) -> str | None:
+    """A count that turns negative is an error in the run. This finds what that would miss."""
+    for name, needed in reactants.items() if law != Product(0.0) else ():
+        if name not in names_in(law):
+            return (
+                f"the propensity {rate!r} does not depend on the reactant {name}. A string is the "
+                "whole propensity; only a number is a mass-action constant"
+            )
+        for count in (
+            {max(needed - products.get(name, 0), 0), needed - 1} if name in products else ()
+        ):
+            if any(_probe(law, name, count, others) > 0 for others in (1.0, 3.0, 1000.0)):
+                return f"the propensity {rate!r} is not 0 at {name} = {count}, which is too few"
+    return None
+
+
+def _probe(law: Law, name: str, count: int, others: float) -> float:
+    def value(operand: str) -> float:
+        return float(count) if operand == name else others
+
     if isinstance(law, Product):
-        return [name for name, _ in law.factors]
-    return [item for item in law if isinstance(item, str)]
+        return law.rate * math.prod(value(x) - offset for x, offset in law.factors)
+    return folded([value(x) if isinstance(x, str) else x for x in law])[0]  # type: ignore[return-value]
 
 
 def _flatten(rows: Sequence[Sequence[Any]], dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -150,41 +132,98 @@ def _dependency_graph(
     return [*dependents, *hubs.values()], [[spans[k] for k in row if k in hubs] for row in changed]
 
 
-def build_model(
-    reactions: Sequence[tuple[str, float | str]], parameters: Mapping[str, float]
-) -> Model:
-    """Parse and check all reactions. Species are numbered in order of appearance."""
-    sides, species = [], {}  # type: ignore[var-annotated]
-    for index, (equation, _) in enumerate(reactions):
+@contextlib.contextmanager
+def _within(part: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{part}: {error}") from None
+
+
+def _sides(definition: Definition) -> list[tuple[Side, Side]]:
+    """A word for nothing is a species if anything treats it as one."""
+    equations = [equation for equation, _ in definition.reactions]
+    texts = [rate for _, rate in definition.reactions if isinstance(rate, str)]
+    texts += [*definition.initial, *definition.rules.values()]
+    texts += [f"{event.trigger} {event.assignments}" for event in definition.events]
+    texts += equations if definition.words_are_species else []
+    words = set(filter(is_word_for_nothing, names_mentioned(" ".join(texts))))
+    words |= words_used_as_species(equations)
+    sides = []
+    for index, equation in enumerate(equations):
         try:
-            sides.append(parse_equation(equation))
+            sides.append(parse_equation(equation, words))
         except ValueError as error:
             raise ValueError(f"{describe(index, equation)}: {error}") from None
-        for name in itertools.chain(*sides[-1]):
-            species.setdefault(name, len(species))
+    return sides
+
+
+def _rules_in_order(rules: Mapping[str, str]) -> list[str]:
+    reads = {name: sorted(names_mentioned(text) & rules.keys()) for name, text in rules.items()}
+    try:
+        return list(graphlib.TopologicalSorter(reads).static_order())
+    except graphlib.CycleError as error:
+        raise ValueError(f"the rules for {', '.join(error.args[1][1:])} form a cycle") from None
+
+
+def build_model(definition: Definition) -> Model:
+    """Parse and check everything. Species are numbered in order of appearance."""
+    sides, parameters, events = _sides(definition), definition.parameters, definition.events
+    names = itertools.chain(definition.initial, *itertools.chain(*sides))
+    species = {name: k for k, name in enumerate(dict.fromkeys(names))}
     if both := species.keys() & parameters.keys():
         raise ValueError(f"{min(both)!r} is both a species and a parameter")
+    if both := definition.rules.keys() & (species.keys() | parameters.keys()):
+        raise ValueError(f"{min(both)!r} has a rule, and so cannot be a species or a parameter")
+    variables = tuple(x for x in parameters if any(x in event.assignments for event in events))
+    changing, rules = {*species, *variables}, dict[str, Postfix]()
 
-    assembler = _Assembler(species)
-    laws, changes, reads = [], [], []
-    for index, (reactants, products) in enumerate(sides):
-        equation, rate = reactions[index]
-        try:
-            law = _law(rate, reactants, species, parameters)
-        except ValueError as error:
-            raise ValueError(f"{describe(index, equation)}: {error}") from None
-        laws.append(assembler.add(law))
-        reads.append(sorted({species[name] for name in _names(law)}))
-        net = {
-            name: products.get(name, 0) - reactants.get(name, 0) for name in reactants | products
-        }
+    def parse(text: str, kind: str = "propensity") -> Postfix:
+        return parse_expression(text, changing, parameters, rules, kind)
+
+    for name in _rules_in_order(definition.rules):
+        with _within(f"the rule for {name}"):
+            rules[name] = parse(definition.rules[name], "formula")
+    laws, doubts, formulas = [], [], []
+    for index, ((equation, rate), side) in enumerate(zip(definition.reactions, sides, strict=True)):
+        with _within(describe(index, equation)):
+            laws.append(_law(rate, side[0], parse))
+        if isinstance(rate, str) and (doubt := _doubt(rate, laws[-1], *side)):
+            doubts.append(f"{describe(index, equation)}: {doubt}")
+    for index, event in enumerate(events):
+        with _within(event._described(index)):
+            formulas.append(event_laws(event, parse, species, parameters))
+    if not laws:  # a sampler needs an item
+        laws, sides = [Product(0.0)], [({}, {})]
+
+    is_timed = bool(events) or any(TIME in names_in(law) for law in laws)
+    assembler = Assembler([*species, *variables, *[TIME] * is_timed])
+    records, schedule = assembler.add(laws), None
+    if is_timed:
+        starts = [parameters[name] for name in variables]
+        schedule = build_schedule(assembler, len(species), starts, laws, events, formulas)
+    tables = _tables(records, assembler.instructions(), laws, sides, species)
+    in_hubs = int(np.sum(tables.hubs["stop"] - tables.hubs["start"]))
+    updates = (int(records["dependents_stop"][-1]) + in_hubs) / len(records)
+    values = np.array(assembler.values + [0.0] * (-len(assembler.values) % LANES))
+    return Model(species, tables, values, updates, variables, rules, schedule, doubts)
+
+
+def _tables(
+    records: np.ndarray,
+    code: np.ndarray,
+    laws: Sequence[Law],
+    sides: Sequence[tuple[Side, Side]],
+    species: Mapping[str, int],
+) -> Tables:
+    """Add each reaction's changes and dependents to its record."""
+    reads = [sorted({species[x] for x in names_in(law) if x in species}) for law in laws]
+    changes = []
+    for reactants, products in sides:
+        net = {x: products.get(x, 0) - reactants.get(x, 0) for x in reactants | products}
         changes.append([(amount, species[name]) for name, amount in net.items() if amount])
     changed = [[k for _, k in row] for row in changes]
     dependents, hubs = _dependency_graph(changed, reads, len(species))
-
-    records = aligned(np.zeros(len(reactions), REACTION))
-    for field, column in zip(REACTION.names or (), zip(*laws, strict=True), strict=False):
-        records[field] = column
     arrays = {}
     for name, rows, dtype in [
         ("changes", changes, CHANGE),
@@ -195,9 +234,4 @@ def build_model(
         arrays[name], bounds = _flatten(rows, dtype)  # type: ignore[arg-type]
         records[f"{name}_start"] = bounds[: len(records)]
         records[f"{name}_stop"] = bounds[1 : len(records) + 1]
-    tables = Tables(records, np.array(assembler.code, INSTRUCTION), **arrays)
-    updates = int(records["dependents_stop"][-1]) + int(
-        np.sum(tables.hubs["stop"] - tables.hubs["start"])
-    )
-    padding = [0.0] * (-len(assembler.values) % LANES)
-    return Model(species, tables, np.array(assembler.values + padding), updates / len(records))
+    return Tables(records, code, **arrays)

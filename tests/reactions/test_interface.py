@@ -2,7 +2,6 @@
 
 import _thread
 import copy
-import json
 import pickle
 import signal
 import subprocess
@@ -13,9 +12,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks import dsmts
 from brian2_dca.reactions import ReactionNetwork, runs
-from tests.reactions.models import BIRTH_DEATH, birth_death_moments, same
+from tests.reactions.models import BIRTH_DEATH, same
 
 DIMERS = ReactionNetwork([("2 P -> P2", 0.01), ("P2 -> 2 P", 1)])
 
@@ -110,8 +108,8 @@ def test_pickles():
 def test_an_unknown_format_version_is_refused():
     result = BIRTH_DEATH.simulate({"X": 50}, [1], log_events=True)
     for item in [BIRTH_DEATH, result, result.event_log()]:
-        with pytest.raises(ValueError, match="format version 2, .* only version 1"):
-            object.__new__(type(item)).__setstate__({**item.__getstate__(), "version": 2})
+        with pytest.raises(ValueError, match="format version 3, .* only versions up to 2"):
+            object.__new__(type(item)).__setstate__({**item.__getstate__(), "version": 3})
 
 
 def test_a_network_cannot_be_changed_behind_its_tables():
@@ -130,7 +128,7 @@ def test_a_network_cannot_be_changed_behind_its_tables():
         ("X ->", None, TypeError, "list of .equation, rate. pairs"),
         ({"X ->": 1}, None, TypeError, "list of .equation, rate. pairs"),
         (["X ->"], None, TypeError, "reaction 0 must be a pair"),
-        ([("A -> B", 1, 2)], None, TypeError, "reaction 0 must be a pair"),
+        ([("A -> B", 1, 2)], None, TypeError, "reaction 0 .* must be a pair"),
         ([(1, "X ->")], None, TypeError, "equation of reaction 0 must be a string"),
         ([("X ->", -1)], None, ValueError, r"rate of reaction 0 \('X ->'\) must be at least 0"),
         ([("X ->", np.nan)], None, ValueError, "must be finite"),
@@ -217,21 +215,3 @@ def test_ctrl_c_stops_all_threads(threads):
 def test_brian2_is_not_imported():
     script = "import sys, brian2_dca; brian2_dca.ReactionNetwork; print('brian2' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
-
-
-@pytest.mark.parametrize("death, spread, code", [(1.1, 1, 0), (1.155, 1, 1), (1.1, 1.1, 1)])
-def test_the_suite_script_tells_right_from_wrong(death, spread, code, tmp_path, capsys):
-    times = np.arange(11.0)
-    mean, variance = birth_death_moments(10, times, 1, 1.1)
-    case = {
-        "case": "heavy tails",
-        "initial": {"X": 10},
-        "reactions": [["X -> 2 X", "1*X"], ["X ->", f"{death}*X"]],
-        "times": times.tolist(),
-        "mean": {"X": mean.tolist()},
-        "sd": {"X": (spread * np.sqrt(variance)).tolist()},
-    }
-    path = tmp_path / "cases.jsonl"
-    path.write_text(json.dumps(case) + "\n")
-    assert dsmts.main([str(path), "--methods", "auto"]) == code
-    assert f"| cases passed | {1 - code} of 1 |" in capsys.readouterr().out

@@ -19,7 +19,7 @@ def first_propensity(tables, values):
     return propensity(tables.reactions[0], tables.code, values)
 
 
-def rate_at(rate, equation="A + B ->", parameters=None, **counts):
+def rate_at(rate, equation="-> A + B", parameters=None, **counts):
     model = ReactionNetwork([(equation, rate)], parameters)._model
     values = model.values.copy()
     for name, count in counts.items():
@@ -36,6 +36,9 @@ def rate_at(rate, equation="A + B ->", parameters=None, **counts):
         ("Ca ->", {"Ca": 1}, {}),
         ("0 -> α", {}, {"α": 1}),
         ("X -> ∅", {"X": 1}, {}),
+        *((f"2 A {x} B", {"A": 2}, {"B": 1}) for x in ["-->", "→", "=>", "==>", "⟶"]),
+        *((f"B {x} 2 A", {"A": 2}, {"B": 1}) for x in ["<-", "←"]),
+        *((f"{x} -> X", {}, {"X": 1}) for x in ["Ø", "None", "null", "NULL", "nothing", "*"]),
     ],
 )
 def test_equations(text, reactants, products):
@@ -46,15 +49,14 @@ def test_equations(text, reactants, products):
     "text, cause",
     [
         ("A", "exactly one '->'"),
-        ("A => B", "exactly one '->'"),
         ("A -> B -> C", "exactly one '->'"),
-        ("A <-> B", "two reactions"),
+        ("A <-> B", "two rates"),
         ("->", "a reactant or a product"),
         ("Ca2+ -> B", "species on each side"),
         ("A B -> C", "got 'A B'"),
         ("1.5 A -> B", "whole coefficient"),
         ("-1 A -> B", "whole coefficient"),
-        ("A --> B", "got 'A -'"),
+        ("A - > B", "exactly one '->'"),
         ("2 -> B", "got '2'"),
         ("0 A -> B", "coefficient of A must be from 1"),
         (f"-> {2**53} A", "coefficient of A must be from 1"),
@@ -63,6 +65,39 @@ def test_equations(text, reactants, products):
 def test_malformed_equations(text, cause):
     with pytest.raises(ValueError, match=f"reaction 1 .*{cause}"):
         ReactionNetwork([("A ->", 1), (text, 1)])
+
+
+@pytest.mark.parametrize("arrow", ["<->", "<=>", "<-->", "⇌", "↔"])
+def test_a_reversible_reaction_is_two(arrow):
+    network = ReactionNetwork([(f"2 A {arrow} B", 0.1, "k*B"), (f"{arrow} A", (1, 2))], {"k": 1})
+    assert network.reactions == (("2 A -> B", 0.1), ("B -> 2 A", "k*B"), ("-> A", 1), ("A ->", 2))
+
+
+def test_a_word_for_nothing_is_a_species_only_where_it_is_used_as_one():
+    assert ReactionNetwork([("X -> null", 1), ("None -> X", 1)]).species == ("X",)
+    assert ReactionNetwork([("X -> null", 1), ("null + X ->", 1)]).species == ("X", "null")
+    assert ReactionNetwork([("X -> nil", "X/(1 + nil)")]).species == ("X", "nil")
+    assert ReactionNetwork([("X -> nil", 1)], initial={"nil": 0}).species == ("nil", "X")
+
+
+@pytest.mark.parametrize(
+    "equation, rate, doubt",
+    [
+        ("X ->", "k", "does not depend on the reactant X.*mass-action"),
+        ("G -> G + M", "k", "does not depend on the reactant G"),
+        ("G -> G + M", "k + G", "not 0 at G = 0"),
+        ("2 G -> 2 G + M", "G^2", "not 0 at G = 1"),
+    ],
+)
+def test_a_propensity_that_fires_without_its_reactants_warns(equation, rate, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        ReactionNetwork([(equation, rate)], {"k": 1})
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_usual_propensities_do_not_warn():
+    usual = [("X ->", "k*X"), ("-> X", "k"), ("G -> G + X", "G/(1 + G)"), ("2 X -> X", "X*(X - 1)")]
+    assert ReactionNetwork(usual, {"k": 1}).species == ("X", "G")
 
 
 @pytest.mark.parametrize(
@@ -140,6 +175,7 @@ def test_any_arithmetic_keeps_its_value(expression):
     assert found == pytest.approx(16 * value, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*the propensity")
 @given(st.text("AB k12.e+-*/^()<=,_[]'\n∅", max_size=12))
 def test_any_text_gives_a_network_or_a_value_error(text):
     for reaction in [("A -> B", text), (f"{text} -> A", 1), (f"A {text}", 1)]:
@@ -156,7 +192,7 @@ def test_long_and_deep_expressions():
 
 @pytest.mark.parametrize("text", ["k*A", "k*A*(A-1)/2", "k*(100 - A)*B/100", "A*B*k^2", "exp(k)"])
 def test_mass_action_in_disguise_needs_no_program(text):
-    assert not len(ReactionNetwork([("A -> B", text)], {"k": 2})._model.tables.code)
+    assert not len(ReactionNetwork([("-> A + B", text)], {"k": 2})._model.tables.code)
 
 
 def test_a_propensity_vanishes_where_it_is_written_to():
@@ -174,7 +210,7 @@ def test_a_propensity_vanishes_where_it_is_written_to():
         ("0 < A < 2", "unexpected '<'"),
         ("kk*A", "'kk' .* neither a species nor a parameter; did you mean 'k'"),
         ("a", "did you mean 'A'"),
-        ("sin(t)", "cannot depend on time"),
+        ("where(A, 1)", "where takes a condition"),
         ("hill(A)", "unknown function 'hill'"),
         ("exp(A, 2)", "exp takes one argument, got 2"),
         ("max(A)", "max takes two arguments, got 1"),
