@@ -1,10 +1,9 @@
 """Judge the exact methods by the Discrete Stochastic Model Test Suite.
 
-The suite is by Evans, Gillespie and Wilkinson (github.com/darrenjw/dsmts) and is not part of this
-project. Give its cases as a file with one JSON object a line, with the keys "case", "initial",
-"reactions" (pairs of an equation and a propensity), "times", and "mean" and "sd" by species:
+The suite is by Evans, Gillespie and Wilkinson, and is not part of this project. It is cases 1 to 39
+in the folder cases/stochastic of the SBML test suite (github.com/sbmlteam/sbml-test-suite):
 
-    python -m benchmarks.dsmts dsmts.jsonl
+    python -m benchmarks.dsmts sbml-test-suite/cases/stochastic
 
 At every time, the mean of each count and of its squared distance from the exact mean become
 z-scores. All of them must stay within one limit, which a right simulator passes 99 times in 100.
@@ -12,18 +11,19 @@ A control, in which each case's first reaction is 5% too fast, must fail.
 """
 
 import argparse
-import json
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
 from benchmarks.harness import Table, show
-from brian2_dca.reactions import ReactionNetwork
+from brian2_dca import ReactionNetwork, load_sbml
 from brian2_dca.sampling import METHODS
 
 EXACT = ("auto", *METHODS)
+CASES = 39
 FALSE_ALARM = 0.01
 CONTROL = "control (5% wrong)"
 
@@ -41,68 +41,89 @@ def z_scores(samples, expected):
     return t + a * t**2 + a**2 * t**3 / 3 + a / 2
 
 
-def comparisons(case):
-    return sum(2 * np.count_nonzero(deviation) for deviation in case["sd"].values())
+@dataclass
+class Case:
+    name: str
+    network: ReactionNetwork
+    times: np.ndarray
+    #: By variable, the exact mean and standard deviation at each time.
+    moments: dict
+
+    @property
+    def comparisons(self):
+        return sum(2 * np.count_nonzero(deviation) for _, deviation in self.moments.values())
+
+
+def read_case(folder, level):
+    table = np.genfromtxt(folder / f"{folder.name}-results.csv", delimiter=",", dtype=str)
+    columns = {name.strip(): np.array(values, dtype=float) for name, *values in table.T}
+    names = [name.removesuffix("-mean") for name in columns if name.endswith("-mean")]
+    moments = {name: (columns[f"{name}-mean"], columns[f"{name}-sd"]) for name in names}
+    network = load_sbml(folder / f"{folder.name}-sbml-{level}.xml")
+    return Case(folder.name, network, columns["time"], moments)
+
+
+def five_percent_wrong(network):
+    (equation, rate), *others = network.reactions
+    reactions = [(equation, f"1.05*({rate})"), *others]
+    rest = {"rules": network.rules, "initial": network.initial}
+    return ReactionNetwork(reactions, network.parameters, network.events, **rest)
 
 
 def worst_scores(case, method, **options):
     """Return the largest absolute z-score of a mean, and that of a variance."""
-    reactions = list(case["reactions"])
-    if method == CONTROL:
-        method, reactions[0] = "auto", (reactions[0][0], f"1.05*({reactions[0][1]})")
-    network = ReactionNetwork(reactions)
-    result = network.simulate(case["initial"], case["times"], method=method, **options)
+    network = five_percent_wrong(case.network) if method == CONTROL else case.network
+    method = "auto" if method == CONTROL else method
+    result = network.simulate(network.initial, case.times, method=method, **options)
     worst = np.zeros(2)
-    for name in case["mean"]:
-        mean, deviation = np.array(case["mean"][name]), np.array(case["sd"][name])
+    for name, (mean, deviation) in case.moments.items():
         errors, random = result[name] - mean, deviation > 0
         if errors[:, ~random].any():
             return np.full(2, np.inf)
         errors, variance = errors[:, random], deviation[random] ** 2
         scores = z_scores(errors, 0 * variance), z_scores(errors**2, variance)
-        worst = np.maximum(worst, np.abs(scores).max(axis=1))
+        worst = np.maximum(worst, np.abs(scores).max(axis=1, initial=0))
     return worst
 
 
-def judge(cases, methods, runs, seed=1, threads=1):
-    """Return the table of scores, and whether every method passed and the control failed."""
-    count = len(methods) * sum(map(comparisons, cases))
-    limit = stats.norm.isf(FALSE_ALARM / (2 * count))
-    columns = [*methods, CONTROL]
-    seeds = iter(
-        np.random.SeedSequence(seed).generate_state(len(cases) * len(columns), np.uint64).tolist()
-    )
-    rows, passed = [], np.zeros(len(columns), int)
-    for case in cases:
-        options = {"runs": runs, "threads": threads, "progress": False}
-        scores = [worst_scores(case, method, seed=next(seeds), **options) for method in columns]
-        passed += np.max(scores, axis=1) <= limit
-        rows.append([case["case"], *(f"{mean:.1f} / {variance:.1f}" for mean, variance in scores)])
-        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
-    rows.append(["cases passed", *(f"{number} of {len(cases)}" for number in passed)])
+def judge(levels, methods, runs, seed=1, threads=1):
+    """Return the table, and whether every method passed and the control failed."""
+    count = len(methods) * sum(case.comparisons for cases in levels.values() for case in cases)
+    limit, rng = stats.norm.isf(FALSE_ALARM / (2 * count)), np.random.default_rng(seed)
+    options = {"runs": runs, "threads": threads, "progress": False}
+    rows, success = [], True
+    for method in [*methods, CONTROL]:
+        rows.append([method])
+        for level, cases in levels.items():
+            scores = []
+            for case in cases:
+                scores.append(worst_scores(case, method, seed=rng.integers(2**63), **options))
+                print(method, level, case.name, scores[-1].round(1), file=sys.stderr, flush=True)
+            passed = np.count_nonzero(np.max(scores, axis=1) <= limit)
+            success &= (passed == len(cases)) == (method != CONTROL)
+            rows[-1] += [f"{passed} of {len(cases)}", float(np.max(scores))]
     title = (
-        f"Discrete Stochastic Model Test Suite, {runs:,} runs a case: the largest |z| of the "
-        f"mean / of the variance. The limit for {count:,} comparisons is {limit:.2f}"
+        f"Discrete Stochastic Model Test Suite, {runs:,} runs a case. "
+        f"The limit of z for {count:,} comparisons is {limit:.2f}"
     )
-    success = (passed[:-1] == len(cases)).all() and passed[-1] < len(cases)
-    return Table(title, ["case", *columns], rows), bool(success)
+    columns = [text for level in levels for text in (f"cases passed, {level}", "largest z")]
+    return Table(title, ["method", *columns], rows), bool(success)
 
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("path", type=Path, help="the cases, one JSON object a line")
+    parser.add_argument("folder", type=Path, help="with a folder for each case, such as 00001")
+    parser.add_argument("--levels", nargs="+", default=["l2v4", "l3v2"])
     parser.add_argument("--methods", nargs="+", default=EXACT, choices=EXACT)
     parser.add_argument("--runs", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--threads", type=int, default=-1)
     options = parser.parse_args(arguments)
-    try:
-        cases = [json.loads(line) for line in options.path.read_text().splitlines() if line.strip()]
-    except (OSError, ValueError) as error:
-        parser.error(f"cannot read {options.path}: {error}")
-    if not cases:
-        parser.error(f"{options.path} holds no cases")
-    table, success = judge(cases, options.methods, options.runs, options.seed, options.threads)
+    folders = [x for k in range(1, CASES + 1) if (x := options.folder / f"{k:05d}").is_dir()]
+    if not folders:
+        parser.error(f"{options.folder} holds no cases")
+    levels = {level: [read_case(folder, level) for folder in folders] for level in options.levels}
+    table, success = judge(levels, options.methods, options.runs, options.seed, options.threads)
     show([table])
     return 0 if success else 1
 

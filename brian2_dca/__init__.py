@@ -29,6 +29,7 @@ _HOMES = {
     "Transition": "markov.model",
     "load_mechanism": "nmodl",
     "load_morphology": "brian.cells.morphology",
+    "load_sbml": "reactions.sbml.loading",
     "localized_connectivity": "markov.connectivity",
     "mechanism_moments": "nmodl.solvers.moments",
 }

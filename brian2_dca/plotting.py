@@ -242,9 +242,7 @@ def morphology(
     ax.autoscale()
     ax.set(xlabel=f"{plane[0]} (µm)", ylabel=f"{plane[1]} (µm)")
     ax.set_aspect("equal", adjustable="datalim")
-    title = (label or "") + (
-        f" ({unit})" if hasattr(unit, "dim") and not unit.is_dimensionless else ""
-    )
+    title = (label or "") + ("" if getattr(unit, "is_dimensionless", True) else f" ({unit})")
     ax.figure.colorbar(lines, ax=ax, label=title.strip())
     return ax
 

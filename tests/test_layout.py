@@ -11,8 +11,8 @@ import pytest
 import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
-LAYERS = """checks progress storage moved jit rng sampling lattice reactions markov nmodl brian
-    ensembles plotting survey cli __init__""".split()
+LAYERS = """checks progress storage model_files moved jit rng sampling lattice reactions markov
+    nmodl brian ensembles plotting survey cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
     "brian": "step neurons mechanisms cells".split(),
@@ -62,11 +62,11 @@ sys.exit("brian2" in sys.modules)
 PUBLIC = {
     "brian2_dca": """CableCell CellGroup EnsembleError ExactSpikeMonitor MarkovGroup Mechanism
         MechanismGroup MechanismSynapses NmodlError NmodlWarning ReactionNetwork ThreeRateGroup
-        Transition ensemble lattice load_mechanism load_morphology localized_connectivity
+        Transition ensemble lattice load_mechanism load_morphology load_sbml localized_connectivity
         mechanism_moments plotting reactions sampling""",
     "brian2_dca.lattice": "ContactProcess Epitaxy Lattice ReactionDiffusion load",
     "brian2_dca.plotting": "lattice mean_band morphology wave_animation wave_map",
-    "brian2_dca.reactions": "EventLimitError EventLog ReactionNetwork ReactionResult",
+    "brian2_dca.reactions": "Event EventLimitError EventLog ReactionNetwork ReactionResult",
     "brian2_dca.sampling": """METHODS TooManyRatesError clear draw exponential make_alias_table
         make_sampler new_stream rate_of set_rate total_rate uniform""",
 }

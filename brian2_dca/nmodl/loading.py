@@ -102,7 +102,7 @@ def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:
     if isinstance(source, Mechanism):
         return source
     path = _locate(source)
-    mechanism, surprises = _load(read_source(path), str(path))
+    mechanism, surprises = _load(read_source(path, path in _shipped().values()), str(path))
     for message in surprises:
         warnings.warn(message, NmodlWarning, stacklevel=2)
     return mechanism

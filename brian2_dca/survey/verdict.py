@@ -14,9 +14,9 @@ import numpy as np
 
 from brian2_dca.brian.mechanisms.clamp import run_clamp
 from brian2_dca.jit.store import cache_directory
+from brian2_dca.model_files import decode
 from brian2_dca.nmodl import Mechanism, NmodlError, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.solvers.lowering import lower
-from brian2_dca.nmodl.syntax.text import decode
 from brian2_dca.survey.protocol import protocol
 
 #: Traces agree if they differ by at most this share of NEURON's peak. NEURON takes dI/dv from a
@@ -51,7 +51,7 @@ def neuron_folder() -> Path:
 
 def in_neuron(path: Path, job: Mapping[str, Any], included: tuple[str, ...] = ()) -> dict[str, Any]:
     """Return NEURON's "traces", or else a "failure". NEURON runs the C code of a file."""
-    texts = [decode(Path(file).read_bytes()) for file in (path, *included)]
+    texts = [decode(Path(file).read_bytes()) for file in [str(path), *included]]
     job = {
         **job,
         "text": texts[0],

@@ -211,9 +211,9 @@ class Membrane:
                     self, f"the parameter {key}", value, dimensions_of(variable), namespace
                 )
                 expressions[name] = parameters.pop(key)
-        for name, variable in [("area", "area"), ("diam", "diameter")]:
+        for name, own in [("area", "area"), ("diam", "diameter")]:
             if name in variables and variables[name].role == "input":
-                parameters.setdefault(name, variable)
+                parameters.setdefault(name, own)
         options.setdefault("name", f"{self.name}_{mechanism.name}*")
         options["channels"] = self._counted(options.get("channels"), sites)
         group = MechanismGroup(

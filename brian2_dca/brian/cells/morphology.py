@@ -13,7 +13,7 @@ from brian2_dca.brian.cells.sections import sections_of
 from brian2_dca.brian.cells.swc import read_swc
 from brian2_dca.brian.cells.tracing import END, MIDDLE, Branch, Fault, without_empty_branches
 from brian2_dca.checks import check_integer, check_real
-from brian2_dca.nmodl.syntax.text import decode
+from brian2_dca.model_files import decode, read
 
 READERS = {".swc": read_swc, ".asc": read_neurolucida}
 #: Brian2 walks a morphology by recursion, with up to three frames of the stack for each level.
@@ -96,7 +96,7 @@ def load_morphology(
         return check_integer(f"compartments({length})", compartments(length), 1, 2**15 - 1)
 
     try:
-        root = without_empty_branches(READERS[file.suffix.lower()](decode(file.read_bytes())))
+        root = without_empty_branches(READERS[file.suffix.lower()](decode(read(file))))
         if stub is not None:
             _replace_axon(root, stub)
         _check_depth(root)

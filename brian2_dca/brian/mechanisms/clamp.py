@@ -121,7 +121,7 @@ def _run(mechanism: Mechanism, job: Mapping[str, Any], varied: Collection[str]) 
     monitor = b2.StateMonitor(group, list(names.values()), True, when="end")
     spiking = [b2.SpikeMonitor(group)] if job["spikes"] else []
     network = b2.Network(host, helpers, group, inputs, [monitor] * bool(names), spiking)
-    slopes, spikes, seen = [], [], 0
+    slopes, spikes, seen = [], list[Any](), 0
     for number, (v, steps) in enumerate(job["passes"]):
         host.v = v * b2.mV + host.offset[:]
         for k, course in enumerate(job["pointers"].values()):

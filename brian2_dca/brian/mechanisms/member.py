@@ -105,7 +105,8 @@ class Member:
         if events := self.sites.events:
             objects = run_being_prepared().objects
             pathways = [reference() for reference in self._pathways]
-            found = [x and Pathway(*x.arrays(), not objects or x in objects) for x in pathways]
+            listed = (x and (*x.arrays(), not objects or x in objects) for x in pathways)
+            found = [Pathway(*fields) if fields else None for fields in listed]
             back_end().perform(events.wire(found, self.sites.program.phases["receive"]))
 
     def connect(self) -> None:

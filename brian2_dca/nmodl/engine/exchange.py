@@ -167,7 +167,7 @@ def summation(shares: list[Share]) -> list[Call]:
     Sites are added in the order of their ids, so the rounding does not depend on how they are
     listed.
     """
-    array, calls = shares[0].array, []
+    array, calls = shares[0].array, list[Call]()
     covered = np.unique(np.concatenate([x.covered for x in shares]))
     for share in shares:
         order = np.lexsort((share.ids[1], share.ids[0], share.index)).astype(np.uint32)

@@ -6,9 +6,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from brian2_dca import model_files
 from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.errors import LINES_OF_A_FILE, NmodlError, in_file
-from brian2_dca.nmodl.syntax.text import code_of, decode
+from brian2_dca.nmodl.syntax.text import code_of
 
 
 @dataclass(frozen=True)
@@ -21,15 +22,15 @@ class Source:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, is_shipped: bool) -> None:
+        self.is_shipped = is_shipped
         self.files: list[str] = []
         self.bytes_left = limits.FILE_BYTES
         self.code: list[str] = []
         self.lines: list[int] = []
 
     def read(self, path: Path, within: tuple[Path, ...]) -> None:
-        with open(path, "rb") as file:
-            data = file.read(self.bytes_left + 1)
+        data = model_files.read(path, self.bytes_left, noted=not self.is_shipped)
         first, names = len(self.files) * LINES_OF_A_FILE + 1, list[str]()
         self.files.append(str(path))
         self.bytes_left -= len(data)
@@ -37,7 +38,7 @@ class _Reader:
             if self.bytes_left < 0:
                 what = "the file and those that include it are" if within else "the file is"
                 raise NmodlError(f"{what} larger than the limit of {limits.FILE_BYTES} bytes")
-            code, within = code_of(decode(data), names), (*within, path.resolve())
+            code, within = code_of(model_files.decode(data), names), (*within, path.resolve())
             for number, line in enumerate(code.split("\n")):
                 for k, part in enumerate(re.split(r"\bINCLUDE\b", line)):
                     if k:
@@ -58,7 +59,8 @@ class _Reader:
         self.read(path, within)
 
 
-def read_source(path: Path) -> Source:
-    reader = _Reader()
+def read_source(path: Path, is_shipped: bool = False) -> Source:
+    """A shipped file is part of the library, and so no input that an ensemble should watch."""
+    reader = _Reader(is_shipped)
     reader.read(path, ())
     return Source("\n".join(reader.code), tuple(reader.lines), tuple(reader.files[1:]))

@@ -1,20 +1,13 @@
-"""From a file's bytes to the text that the grammar reads, line for line."""
+"""From a file's text to that that the grammar reads, line for line."""
 
 from __future__ import annotations
 
-import codecs
 import re
 
 from brian2_dca.nmodl import limits
 from brian2_dca.nmodl.errors import NmodlError
 from brian2_dca.nmodl.syntax.verbatim import Idioms
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 # What editors and web pages put in place of plain characters; Ctrl-Z ended DOS files.
 _PLAIN = str.maketrans(
     {"\u00b5": "u", "\u03bc": "u", "\u2212": "-", "\ufeff": "", "\u200b": "", "\x1a": " "}
@@ -25,25 +18,6 @@ _NOT_CODE = re.compile(
     r'|\bINCLUDE\b[ \t]*(?:"([^"\n]*)")?'
 )
 _REFUSED = re.compile(r"\b(?:DISCRETE|PARTIAL|LONGITUDINAL_DIFFUSION|LAG)\b")
-
-
-def decode(data: bytes) -> str:
-    """Decode a file and end its lines with newlines.
-
-    Code is ASCII, so a wrong guess between 8-bit encodings can only garble comments.
-    """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    if encoding:
-        text = data.decode(encoding, errors="replace")
-    else:
-        data = data.removeprefix(codecs.BOM_UTF8)
-        try:
-            text = data.decode("utf-8")
-        except UnicodeDecodeError:
-            text = data.decode("latin-1")
-    return re.sub(r"\r{0,2}\n|\r", "\n", text)
 
 
 def _line(text: str, position: int) -> int:

@@ -1,0 +1,1 @@
+"""SBML files: document -> formulas -> symbols -> directions of each reaction -> network."""

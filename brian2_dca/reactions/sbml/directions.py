@@ -1,0 +1,101 @@
+"""Splits the net rate of a reversible reaction into a forward and a backward propensity.
+
+Many pairs have the same difference, and each has other fluctuations. So a law is split only if it
+is written as a sum whose terms belong plainly to one side.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from brian2_dca.reactions.equations import MAX_COUNT
+from brian2_dca.reactions.programs import names_in
+from brian2_dca.reactions.propensities import Operation
+from brian2_dca.reactions.ranges import apply_to_ranges
+from brian2_dca.reactions.sbml.formulas import ZERO, Formula, joined
+from brian2_dca.reactions.sbml.symbols import Symbols
+from brian2_dca.sampling.intervals import Interval
+
+Side = Mapping[str, int]
+#: A sign, and a formula that is never negative.
+Terms = list[tuple[int, Formula]]
+
+
+class _Splitter:
+    def __init__(self, symbols: Symbols, reactants: Side, products: Side) -> None:
+        self.symbols = symbols
+        #: A law need make sense only where there are enough molecules.
+        self.least = {
+            x: max(reactants.get(x, 0), products.get(x, 0)) for x in {*reactants, *products}
+        }
+        self.changed = {x for x in self.least if reactants.get(x) != products.get(x)}
+
+    def _range(self, operand: float | str) -> Interval:
+        if isinstance(operand, float):
+            return np.float64(operand), np.float64(operand)
+        is_signed = self.symbols.values.get(operand, 0.0) < 0
+        low = -MAX_COUNT if is_signed else self.least.get(operand, 0)
+        return np.float64(low), np.float64(MAX_COUNT)
+
+    def sign(self, formula: Formula) -> int:
+        """Return 1 if it is never negative, -1 if it is never positive, and else 0."""
+        stack: list[Interval] = []
+        with np.errstate(all="ignore"):
+            for item in self.symbols.parsed(formula):
+                if not isinstance(item, Operation):
+                    stack.append(self._range(item))
+                    continue
+                try:
+                    stack[-2:] = [apply_to_ranges(item, *stack[-2:])]
+                except (ValueError, ArithmeticError):
+                    stack[-2:] = [(-math.inf, math.inf)]
+        ((low, high),) = stack
+        return 1 if low >= 0 else -1 if high <= 0 else 0
+
+    def reads(self, formula: Formula) -> set[str]:
+        return set(names_in(self.symbols.parsed(formula)))
+
+    def terms(self, formula: Formula) -> Terms:
+        operator, operands = formula.operator, formula.operands
+        if self.sign(formula) > 0:
+            return [(1, formula)]
+        if formula.text in self.symbols.rules:
+            return self.terms(self.symbols.rules[formula.text])
+        if operator in ("+", "-"):
+            return [
+                (-sign if k and operator == "-" else sign, term)
+                for k, operand in enumerate(operands)
+                for sign, term in self.terms(operand)
+                if term != ZERO
+            ]
+        if self.sign(formula) < 0:
+            return [(-1, joined("-", ZERO, formula))]
+        unsure = [k for k, x in enumerate(operands) if self.sign(x) <= 0]
+        if len(unsure) == 1 and (operator == "*" or operator == "/" and unsure == [0]):
+            before, (inner, *after) = operands[: unsure[0]], operands[unsure[0] :]
+            if not any(self.reads(x) & self.changed for x in (*before, *after)):
+                return [(s, joined(operator, *before, x, *after)) for s, x in self.terms(inner)]
+        raise _refusal(formula)
+
+
+def _refusal(formula: Formula) -> ValueError:
+    return ValueError(
+        f"it is reversible, and its net rate cannot be split into two directions at "
+        f"{formula.text:.200}; state two reactions, or mark it as not reversible"
+    )
+
+
+def directions(law: Formula, symbols: Symbols, reactants: Side, products: Side) -> list[Formula]:
+    """Return the forward propensity, and the backward one if the law has it."""
+    splitter = _Splitter(symbols, reactants, products)
+    terms = splitter.terms(law)
+    if all(sign > 0 for sign, _ in terms):
+        return [law]
+    for sign, term in terms:
+        side = reactants if sign > 0 else products
+        is_off = symbols.parsed(term) == [0.0]
+        if not (is_off or splitter.reads(term) >= side.keys()):
+            raise _refusal(law)
+    parts = ([term for sign, term in terms if sign == wanted] for wanted in (1, -1))
+    return [joined("+", *part or [ZERO]) for part in parts]
