@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import brian2 as b2
+import networkx as nx
 import numpy as np
 import pytest
 from brian2 import ms, second
@@ -81,6 +82,10 @@ def _mechanism(text):
         return dca.load_mechanism(path)
 
 
+def labelled_ring():
+    return nx.Graph([((k, "x"), ((k + 1) % 40, "x"), {"weight": 20 + k / 3}) for k in range(40)])
+
+
 def restored(build, version):
     """The file holds only our objects' part of a checkpoint, since the rest is Brian2's format."""
     stored = pickle.loads((STORED / f"{build.__name__}_{version}.pkl").read_bytes())
@@ -128,6 +133,29 @@ def test_reaction_results_of_format_1():
     assert result.network.parameters["mu"] == 0.11 and result.counts.shape == (3, 4, 1)
     assert (again.counts == result.counts).all() and result.events.min() > 0
     np.testing.assert_allclose(again.event_log(2).t, result.event_log(2).t, rtol=1e-9)
+
+
+def test_a_word_for_nothing_stays_a_species_in_format_1():
+    result = pickle.loads((STORED / "reaction_null_1.pkl").read_bytes())
+    again = result.network.simulate({"X": 20}, result.times, seed=result.seed)
+    assert again.species == ("X", "null") and (again.counts == result.counts).all()
+
+
+def test_reaction_results_of_format_2():
+    result = pickle.loads((STORED / "reaction_result_2.pkl").read_bytes())
+    again = result.network.simulate({}, result.times, 3, log_events=True, seed=result.seed)
+    assert list(result) == ["X", "k", "twice"] and result["k"][0].tolist() == [5, 1, 1]
+    for name in result:
+        assert (again[name] == result[name]).all()
+    assert (again.event_log(2)["X"] == result.event_log(2)["X"]).all()
+
+
+def test_a_weighted_and_labelled_graph_of_format_2():
+    loaded = dca.lattice.load(STORED / "contact_2.npz")
+    fresh = dca.lattice.ContactProcess(labelled_ring(), 0.1, seed=1)
+    fresh.run(events=300)
+    loaded.run(events=100)
+    assert loaded.t == pytest.approx(fresh.t) and loaded.infected_nodes == fresh.infected_nodes
 
 
 def test_ensemble_results_that_name_former_modules(tmp_path):

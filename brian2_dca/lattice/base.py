@@ -26,8 +26,9 @@ from brian2_dca.sampling.methods import (
     same_rates,
 )
 
-#: The version of saved files and pickles.
-FORMAT = 1
+#: The newest version of saved files and pickles. It adds a graph's weights and labels, and a model
+#: without them is stored as version 1.
+FORMAT = 2
 #: How long the compiled loop keeps control, and so how long Ctrl-C may have to wait.
 BATCH_SECONDS = 0.05
 #: The largest total rate that a model may be able to reach.
@@ -68,6 +69,7 @@ class Lattice(ABC):
     _kind: ClassVar[str]
     _observable: ClassVar[str]
     _advance: Callable[..., int]
+    _methods: ClassVar[tuple[str, ...]] = METHODS
 
     method = parameter("method", "The sampler that picks events.")
 
@@ -89,13 +91,13 @@ class Lattice(ABC):
         self._state = self._new_state(settings, sites, run)
 
     def _new_state(self, settings: Settings, sites: Arrays, old: loop.Run) -> State:
-        method = check_choice("method", settings["method"], METHODS)
+        method = check_choice("method", settings["method"], self._methods)
         settings, model, sampler = self._build(settings, sites)
         clock, counters = old.clock.copy(), old.counters.copy()
         # Waiting times have no memory, so the pending one is simply drawn again.
         clock[loop.PENDING :], counters[loop.STUCK] = (math.nan, 0.0), 0
         run = loop.Run(old.stream.copy(), clock, counters, settings.get("simplified_time", False))
-        return State({**settings, "method": method}, model, sampler, run)
+        return State({**settings, "method": settings.get("method", method)}, model, sampler, run)
 
     def _change(self, settings: Settings, sites: Settings) -> None:
         with self._lock:
@@ -229,7 +231,10 @@ class Lattice(ABC):
 
     def save(self, path: Path) -> None:
         """Write the whole state to a file. A failure leaves an existing file as it was."""
-        write_arrays(path, self._flatten())
+        write_arrays(path, self._saved())
+
+    def _saved(self) -> Arrays:
+        return self._flatten()
 
     @classmethod
     def load(cls, path: Path) -> Self:
@@ -255,7 +260,7 @@ class Lattice(ABC):
         with self._lock:
             settings, _, sampler, run = self._state
             arrays = {
-                "lattice_format": np.array(FORMAT, dtype=np.int64),
+                "lattice_format": np.array(1, dtype=np.int64),
                 "model": np.array(self._kind),
                 "seed": np.array(self._seed, dtype=np.uint64),
                 "stream": run.stream.copy(),
@@ -356,10 +361,10 @@ def _stored_kind(saved: Arrays) -> type[Lattice]:
     if "lattice_format" not in saved:
         raise ValueError("it is not a saved lattice")
     version = int(stored(saved, "lattice_format", np.int64))
-    if version != FORMAT:
+    if not 1 <= version <= FORMAT:
         raise ValueError(
             f"the lattice is stored in format {version}, but this version of brian2_dca "
-            f"reads format {FORMAT}"
+            f"reads formats up to {FORMAT}"
         )
     name = str(saved.get("model"))
     require(name in Lattice._KINDS, f"it names the unknown model {name!r}")

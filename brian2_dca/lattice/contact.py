@@ -1,5 +1,8 @@
 """The contact process: infection between neighbours, and recovery."""
 
+import itertools
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,12 +17,13 @@ from brian2_dca.lattice.contact_kernel import (
     populate,
     read_rates,
 )
+from brian2_dca.lattice.labels import chosen_nodes, decoded, encoded
 from brian2_dca.lattice.sites import check_flags, random_subset, read_only, sampler_of
 from brian2_dca.lattice.topology import build_topology, describe
 from brian2_dca.rng.seeds import resolve_seed
-from brian2_dca.sampling.algorithm import Sampler
+from brian2_dca.sampling.algorithm import Arrays, Sampler
 from brian2_dca.sampling.dca import MAX_CLASSES
-from brian2_dca.sampling.methods import DISCRETE_METHODS, make_alias_table
+from brian2_dca.sampling.methods import DISCRETE_METHODS, METHODS, make_alias_table
 
 
 def most_distinct_rates(in_degrees: np.ndarray) -> int:
@@ -40,25 +44,31 @@ class ContactProcess(Lattice):
     ----------
     sites : tuple of int, or networkx graph
         The shape of a periodic lattice of any dimension, or a graph whose node order gives the
-        index. A directed edge infects one way, repeated edges add up, and weights are ignored.
+        index. A directed edge infects one way, and repeated edges add up.
     infection : float
-        The rate at which a healthy site is infected by each infected neighbour.
+        The rate at which each infected neighbour infects a healthy site, times the edge's weight.
     recovery : float
         The rate at which an infected site recovers.
-    infected : float or array_like
+    infected : float, array_like, set or dict
         The fraction of sites that start infected, chosen at random, or a Boolean for each site.
+        On a graph it may also be a collection of nodes, or Booleans by node.
     method : str
         "rejection" is random sequential update. The other `brian2_dca.sampling.METHODS` are
-        rejection-free.
+        rejection-free. "auto" is "dca" where that is sure to fit, and else "composition_rejection".
     simplified_time : bool
         Advance time by 1/R, the mean of the exponential wait. This is not exact: over a fixed
         time the error shrinks as one over the square root of the number of sites.
     seed : int, optional
         By default, one is drawn from NumPy's global stream.
+    weight : str or None
+        The edges' attribute that holds their weights. Where it is missing, the weight is 1.
     """
 
     _kind = "contact_process"
     _observable = "density"
+    _methods = ("auto", *METHODS)
+    #: Those of a graph's nodes, unless they are the indices.
+    _labels: tuple[Any, ...] | None = None
 
     infection = parameter("infection", "The rate of infection by each infected neighbour.")
     recovery = parameter("recovery", "The rate at which an infected site recovers.")
@@ -71,14 +81,19 @@ class ContactProcess(Lattice):
         *,
         recovery: float = 1.0,
         infected: Any = 1.0,
-        method: str = "dca",
+        method: str = "auto",
         simplified_time: bool = False,
         seed: int | None = None,
+        weight: str | None = "weight",
     ) -> None:
-        settings, seed = describe(sites), resolve_seed(seed)
-        if np.ndim(infected) == 0:
+        settings, seed = describe(sites, weight), resolve_seed(seed)
+        if "sources" in settings and (nodes := tuple(sites)) != tuple(range(len(sites))):
+            self._labels = nodes
+        if not np.iterable(infected):
             fraction = check_real("the infected fraction", infected, 0, 1)
             infected = random_subset(settings["shape"], fraction, seed)
+        elif "sources" in settings:
+            infected = chosen_nodes(infected, tuple(sites))
         settings.update(
             infection=infection, recovery=recovery, method=method, simplified_time=simplified_time
         )
@@ -90,14 +105,19 @@ class ContactProcess(Lattice):
         method, simplified = settings["method"], settings["simplified_time"]
         if not isinstance(simplified, bool | np.bool_):
             raise TypeError(f"simplified_time must be True or False, got {simplified!r}")
-        checked, (kinds, starts, offsets, degrees) = build_topology(settings)
+        checked, (kinds, starts, offsets, degrees, shares, units) = build_topology(settings)
         infected = check_flags("infected", sites["infected"], checked["shape"]).ravel()
-        fastest = max(recovery, infection * int(degrees.max()))
+        fastest = max(recovery, infection * float(degrees.max()))
         check_total_rate(fastest * len(kinds), f"infection {infection} and recovery {recovery}")
-        if method in DISCRETE_METHODS and (needed := most_distinct_rates(degrees)) > MAX_CLASSES:
-            raise too_many_rates(f"the degrees of this graph allow {needed}")
-        cells, count = np.zeros(len(kinds), dtype=np.uint32), np.zeros(1, dtype=np.int64)
-        population = Population(cells, kinds, starts, offsets, infection, recovery, count)
+        needed = most_distinct_rates(degrees) if shares is None else 1 + len(kinds)
+        if method == "auto":
+            method = "dca" if needed <= MAX_CLASSES else "composition_rejection"
+        if method in DISCRETE_METHODS and needed > MAX_CLASSES:
+            cause = "degrees" if shares is None else "weights"
+            raise too_many_rates(f"the {cause} of this graph allow {needed}")
+        cells = np.zeros(len(kinds), dtype=np.uint32 if shares is None else np.int64)
+        rest = infection, recovery, np.zeros(1, dtype=np.int64), shares, units
+        population = Population(cells, kinds, starts, offsets, *rest)
         populate(population, infected)
         if method == "rejection":
             ceilings = np.maximum(recovery, infection * degrees)
@@ -105,7 +125,7 @@ class ContactProcess(Lattice):
         else:
             sampler = sampler_of(method, len(kinds), read_rates, population)
         checked.update(infection=infection, recovery=recovery, simplified_time=bool(simplified))
-        return checked, population, sampler
+        return checked | {"method": method}, population, sampler
 
     def _sites(self) -> dict[str, np.ndarray]:
         return {"infected": self.infected}
@@ -116,6 +136,36 @@ class ContactProcess(Lattice):
     def _advance(self, *arguments: Any) -> int:
         return (advance if self._sampler_changes() else advance_sequentially)(*arguments)
 
+    def _flatten(self) -> Arrays:
+        arrays = dict(super()._flatten())
+        return arrays | ({"lattice_format": np.array(2)} if "settings.weights" in arrays else {})
+
+    def _saved(self) -> Arrays:
+        """A pickle holds the labels as they are, and a file only as text."""
+        arrays = dict(self._flatten())
+        try:
+            if self._labels is not None:
+                arrays |= {"lattice_format": np.array(2), "labels": encoded(self._labels)}
+        except TypeError as error:
+            warnings.warn(f"the nodes are saved by index, since {error}", stacklevel=3)
+        return arrays
+
+    def _adopt(self, saved: Arrays) -> None:
+        super()._adopt(saved)
+        if "labels" in saved:
+            self._labels = decoded(saved["labels"], math.prod(self.shape))
+
+    @property
+    def nodes(self) -> tuple[Any, ...]:
+        """A graph's labels, or a lattice's coordinates, in the order of ``infected.flat``."""
+        sides = self.shape
+        return self._labels or tuple(np.ndindex(sides) if sides[1:] else range(sides[0]))
+
+    @property
+    def infected_nodes(self) -> set[Any]:
+        """Those of `nodes` that are infected."""
+        return set(itertools.compress(self.nodes, self.infected.flat))
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The sides of the lattice, or the number of nodes alone."""
@@ -123,12 +173,13 @@ class ContactProcess(Lattice):
 
     @property
     def infected(self) -> np.ndarray:
-        """Which sites are infected: a read-only copy. Assign a whole array to change it."""
+        """Which sites are infected: a read-only copy. Assign arrays or nodes to change it."""
         return read_only((self._state.model.cells & 1).astype(bool).reshape(self.shape))
 
     @infected.setter
     def infected(self, value: Any) -> None:
-        self._change({}, {"infected": value})
+        is_graph = "sources" in self._state.settings
+        self._change({}, {"infected": chosen_nodes(value, self.nodes) if is_graph else value})
 
     @property
     def density(self) -> float:

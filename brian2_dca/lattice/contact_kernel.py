@@ -5,7 +5,7 @@ rejection-free loop also keeps every site's rate in a sampler. Random sequential
 rates: it proposes sites at fixed rates that no flip exceeds, and thins the proposals.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,19 +30,29 @@ PREFETCH_FROM = 2**15
 
 
 class Population(NamedTuple):
-    cells: np.ndarray  # per site: twice its infected neighbours, plus one if it is infected
+    cells: np.ndarray  # per site: twice its infected neighbours' shares, plus one if it is infected
     kinds: np.ndarray  # these three are the topology's
     starts: np.ndarray
     offsets: np.ndarray
     infection: float
     recovery: float
     infected: np.ndarray  # one number
+    shares: np.ndarray | None  # these two are the topology's, and None without weights
+    units: np.ndarray | None
+
+
+@inline
+def _weighted(value: int, factors: np.ndarray | None, index: int) -> Any:
+    if factors is None:
+        return value
+    return value * factors[unsigned(index)]
 
 
 @inline
 def flip_rate(population: Population, site: int) -> float:
     cell = signed(population.cells[unsigned(site)])
-    return (cell & 1) * population.recovery + (~cell & 1) * (cell >> 1) * population.infection
+    pressure = _weighted((~cell & 1) * (cell >> 1), population.units, site)
+    return (cell & 1) * population.recovery + pressure * population.infection
 
 
 @inline
@@ -57,7 +67,7 @@ def flip(population: Population, sampler: Sampler | None, site: int) -> None:
     kind = signed(population.kinds[unsigned(site)])
     for edge in range(population.starts[unsigned(kind)], population.starts[unsigned(kind + 1)]):
         neighbour = site + population.offsets[unsigned(edge)]
-        cells[unsigned(neighbour)] += 2 * change
+        cells[unsigned(neighbour)] += _weighted(2 * change, population.shares, edge)
         if sampler is not None:
             if not cells[unsigned(neighbour)] & 1:
                 set_rate(sampler, neighbour, flip_rate(population, neighbour))

@@ -12,11 +12,44 @@ from brian2_dca.progress import progress_bar
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.rng.stream import new_stream, uniform
 
-#: Neighbourhoods are found for this many neurons at a time, which bounds the scratch memory.
-ROWS_AT_ONCE = 2**14
+#: Neighbourhoods are found until this many edges are followed, which bounds the scratch memory.
+EDGES_AT_ONCE = 2**22
 
 #: Keeps the wiring independent of a simulation that is given the same seed.
 WIRING_SUBSTREAM = 2**64 - 1
+
+
+@kernel
+def _search(
+    edges: tuple[np.ndarray, np.ndarray],
+    hops: int,
+    offset: int,
+    budget: int,
+    seen_from: np.ndarray,
+    first: np.ndarray,
+    reached: np.ndarray,
+) -> int:
+    """Search breadth first from the nodes from `offset` on, and return from how many.
+
+    `reached` is the queue as well, and needs room for `budget` entries and all the nodes.
+    """
+    starts, targets = edges
+    rows = tail = 0
+    while budget > 0 and offset + rows < len(seen_from):
+        source, head = offset + rows, tail
+        reached[tail] = seen_from[source] = source
+        tail, budget, hop = tail + 1, budget - 1, 0
+        while hop < hops and head < tail:
+            front, head, hop = reached[head:tail], tail, hop + 1
+            for node in front:
+                budget -= starts[node + 1] - starts[node]
+                for target in targets[starts[node] : starts[node + 1]]:
+                    reached[tail] = target
+                    tail += seen_from[target] != source
+                    seen_from[target] = source
+        rows += 1
+        first[rows] = tail
+    return rows
 
 
 @kernel
@@ -57,26 +90,26 @@ def localized_connectivity(
     """
     hops = check_integer("hops", hops, 1)
     p = check_real("p", p, 0, 1)
-    adjacency = as_matrix("graph", graph, weighted=False).astype(bool)
+    adjacency = as_matrix("graph", graph, weighted=False)
     size = adjacency.shape[0]
     if size == 0:
         raise ValueError("graph has no nodes")
     seed = resolve_seed(seed)
     stream = new_stream(seed, WIRING_SUBSTREAM)
-    one_hop = adjacency + sparse.eye_array(size, dtype=bool, format="csr")
-    blocks = []
+    edges = adjacency.indptr.astype(np.int64), adjacency.indices.astype(np.int32, copy=False)
+    seen_from, first = np.full(size, -1, np.int32), np.zeros(size + 1, np.int32)
+    reached, blocks, offset = np.empty(EDGES_AT_ONCE + size + 1, np.int32), [], 0
     with progress_bar(size, "neuron") as bar:
-        for offset in range(0, size, ROWS_AT_ONCE):
-            reach = one_hop[offset : offset + ROWS_AT_ONCE]
-            for _ in range(hops - 1):
-                reached, reach = reach.nnz, reach @ one_hop
-                if reach.nnz == reached:
-                    break
+        while offset < size:
+            rows = _search(edges, hops, offset, EDGES_AT_ONCE, seen_from, first, reached)
+            entries = np.ones(first[rows], bool), reached[: first[rows]], first[: rows + 1]
+            reach = sparse.csr_array(entries, shape=(rows, size), copy=True)
             reach.sort_indices()
             _thin(reach.indptr, reach.indices, reach.data, offset, p, stream)
             reach.eliminate_zeros()
             blocks.append(reach)
-            bar.update(reach.shape[0])
+            bar.update(rows)
+            offset += rows
     matrix = sparse.vstack(blocks, format="csr").astype(np.float64)
     matrix.seed = seed
     return matrix

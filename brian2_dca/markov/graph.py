@@ -1,6 +1,7 @@
 """From the forms in which users give connections to the checked arrays of the event loop."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +16,29 @@ class Graph(NamedTuple):
     weight: np.ndarray  # one for each connection, or one for all
 
 
+def _warn_of_units(weights: Any) -> None:
+    """Look through a quantity, or lists of them, which NumPy would silently take as numbers."""
+    waiting = [weights]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, list | tuple):
+            waiting += [x for x in item if type(x) not in (int, float)]
+        elif not getattr(item, "is_dimensionless", True):
+            warnings.warn(
+                f"edge weights take no units: those in {item.dim} count as plain numbers, in SI "
+                'base units. Divide by a unit, and name it in targets, as in "v_post += w*mV"',
+                stacklevel=5,
+            )
+            return
+
+
 def _from_networkx(graph: Any, weighted: bool) -> sparse.coo_array:
     index = {node: k for k, node in enumerate(graph)}
     edges = [(index[a], index[b], w) for a, b, w in graph.edges(data="weight", default=1)]
     if not graph.is_directed():
         edges += [(b, a, w) for a, b, w in edges if a != b]
     rows, columns = (np.array([edge[k] for edge in edges], dtype=np.int32) for k in (0, 1))
+    _warn_of_units([edge[2] for edge in edges if weighted])
     try:
         weights = np.array([edge[2] if weighted else 1 for edge in edges], dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -68,6 +86,7 @@ def as_matrix(
     if networkx and isinstance(connections, networkx.Graph):
         connections = _from_networkx(connections, weighted)
     elif not sparse.issparse(connections):
+        _warn_of_units(connections if weighted else ())
         connections = np.asarray(connections)
     if connections.dtype.kind not in "biuf":
         raise TypeError(

@@ -1,3 +1,5 @@
+import copy
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 
 from brian2_dca.lattice import ContactProcess
 from brian2_dca.lattice.topology import build_topology
-from brian2_dca.sampling import METHODS, TooManyRatesError
+from brian2_dca.sampling import METHODS, TooManyRatesError, total_rate
 from tests.lattice.laws import changed, flat, periodic_neighbours
 from tests.statistics import MasterEquation, assert_counts, assert_mean
 
@@ -70,7 +72,7 @@ def test_directed_repeated_and_self_edges(method):
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=4))
 def test_a_lattice_of_any_dimension_has_the_right_neighbours(shape):
-    _, (kinds, starts, offsets, degrees) = build_topology({"shape": shape})
+    _, (kinds, starts, offsets, degrees, *_) = build_topology({"shape": shape})
     for site, around in enumerate(periodic_neighbours(shape)):
         found = site + offsets[starts[kinds[site]] : starts[kinds[site] + 1]]
         assert sorted(found) == sorted(other for other in around if other != site)
@@ -120,13 +122,74 @@ def test_the_critical_density_decays_with_the_exponent_of_directed_percolation()
 def test_only_a_graph_that_could_have_too_many_rates_is_refused():
     graph = nx.complete_graph(70)
     with pytest.raises(TooManyRatesError, match="allow 70.*composition_rejection"):
-        ContactProcess(graph, 0.1)
-    for process in (
-        ContactProcess(graph, 0.1, method="composition_rejection", seed=6),
-        ContactProcess(nx.star_graph(1000), 1.0, seed=6),
-    ):
+        ContactProcess(graph, 0.1, method="dca")
+    for process, method in [
+        (
+            ContactProcess(nx.barabasi_albert_graph(2000, 5, seed=1), 0.3, seed=6),
+            "composition_rejection",
+        ),
+        (ContactProcess(nx.star_graph(1000), 1.0, seed=6), "dca"),
+    ]:
         process.run(events=5000)
-        assert process.events == 5000
+        assert process.events == 5000 and process.method == method
+
+
+@pytest.mark.parametrize("method", ["auto", "rejection"])
+def test_a_weighted_graph_follows_its_master_equation(method):
+    copies, weights = 3000, np.array([[0, 0.3, 2.1], [np.pi, 0, 0], [0.7, 1e-9, 5]])
+    graph = nx.disjoint_union_all([nx.DiGraph(weights)] * copies)
+    process, seen = ContactProcess(graph, 0.8, method=method, seed=8), []
+    for _ in range(12):
+        process.infected = range(0, 3 * copies, 3)
+        process.run(until=process.t + 0.5)
+        seen += map(tuple, process.infected.reshape(copies, 3).astype(int).tolist())
+
+    def moves(state):
+        for site, ill in enumerate(state):
+            yield ill or 0.8 * weights[:, site] @ state, changed(state, (site, 1 - 2 * ill))
+
+    chain = MasterEquation((1, 0, 0), moves)
+    assert_counts(chain.histogram(seen), chain.law(0.5), chain.law(0.5 * 1.05))
+
+
+def test_sums_of_weights_do_not_drift():
+    graph = nx.complete_graph(6)
+    for k, edge in enumerate(graph.edges):
+        graph.edges[edge]["weight"] = [1e3, 0.1, 1e-6][k % 3]
+    process = ContactProcess(graph, 1.0, recovery=200.0, seed=9)
+    process.run(events=10**8)
+    assert process.frozen and total_rate(process._state.sampler) == 0
+    assert not process._state.model.cells.any()
+
+
+def test_weights_can_have_another_name_or_be_ignored():
+    graph = nx.Graph([(0, 1, {"weight": "heavy", "contacts": 0})])
+    with pytest.raises(TypeError, match=r"weight of the edge \(0, 1\).*weight=None"):
+        ContactProcess(graph, 1.0)
+    for weight, events in [("contacts", 1), (None, 50)]:
+        process = ContactProcess(graph, 1e6, infected={0}, weight=weight, seed=1)
+        process.run(events=50)
+        assert process.events == events
+
+
+def test_nodes_go_by_their_labels(tmp_path):
+    graph = nx.Graph([("b", (0, 1), {"weight": 0.3}), ((0, 1), np.int64(7)), (7, "a")])
+    process = ContactProcess(graph, 5.0, infected=["a", (0, 1)], seed=2)
+    assert process.infected.tolist() == [False, True, False, True]
+    for nodes in [{7}, [7], {7: True, "a": False}, [0, 0, 1, 0], iter([7])]:
+        process.infected = nodes
+        assert process.infected_nodes == {7}
+    for nodes, cause in [({"c"}, "'c', which is not a node"), ([7, 7], "twice")]:
+        with pytest.raises(ValueError, match=cause):
+            process.infected = nodes
+    process.run(events=5)
+    process.save(tmp_path / "saved.npz")
+    twins = [ContactProcess.load(tmp_path / "saved.npz"), copy.deepcopy(process), process]
+    for twin in twins:
+        twin.run(events=20)
+    assert len({(twin.nodes, twin.t, frozenset(twin.infected_nodes)) for twin in twins}) == 1
+    with pytest.warns(UserWarning, match="saved by index"):
+        ContactProcess(nx.Graph([(int, str)]), 1.0).save(tmp_path / "saved.npz")
 
 
 @pytest.mark.parametrize(
@@ -142,6 +205,7 @@ def test_only_a_graph_that_could_have_too_many_rates_is_refused():
         (ValueError, {"sites": (4, 0)}, "each side"),
         (ValueError, {"sites": (2**16, 2**16)}, "number of sites"),
         (ValueError, {"sites": nx.Graph()}, "number of nodes"),
+        (ValueError, {"sites": nx.Graph([(0, 1, {"weight": -1})])}, r"edge \(0, 1\) must be in"),
         (TypeError, {"sites": np.eye(3)}, "shape .* or a networkx graph"),
         (TypeError, {"sites": ()}, "shape"),
         (TypeError, {"simplified_time": "no"}, "True or False"),

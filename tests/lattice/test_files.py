@@ -81,7 +81,7 @@ def test_a_missing_or_misshapen_array_is_refused(make, path):
 @pytest.mark.parametrize(
     "model, name, change, message",
     [
-        ("epitaxy", "lattice_format", lambda old: old + 1, "format 2.*reads format 1"),
+        ("epitaxy", "lattice_format", lambda old: old + 2, "format 3.*reads formats up to 2"),
         ("epitaxy", "model", lambda old: np.array("ising"), "unknown model 'ising'"),
         ("epitaxy", "sites.occupied", lambda old: ~old, "do not belong to the sites"),
         ("epitaxy", "settings.temperature", lambda old: -old, "temperature must be positive"),

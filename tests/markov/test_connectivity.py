@@ -45,7 +45,7 @@ def test_connections_are_independent_with_chance_p(monkeypatch):
     assert wiring.format == "csr" and kept.sum() == wiring.nnz
     assert_mean(kept, 0.64)
     assert_mean((kept * wiring[columns, rows])[rows < columns], 0.64**2)
-    monkeypatch.setattr(connectivity, "ROWS_AT_ONCE", 37)
+    monkeypatch.setattr(connectivity, "EDGES_AT_ONCE", 37)
     assert (dca.localized_connectivity(sheet, 4, p=0.64, seed=wiring.seed) != wiring).nnz == 0
     assert (dca.localized_connectivity(sheet, 4, p=0.64, seed=2) != wiring).nnz > 0
 
@@ -107,3 +107,11 @@ def test_what_is_no_matrix_is_refused():
     for value in ["all", np.eye(3) * 1j, nx.Graph([(0, 1, {"weight": "heavy"})])]:
         with pytest.raises(TypeError, match="number"):
             as_graph(value, 3)
+
+
+def test_weights_with_units_warn():
+    from brian2 import mV
+
+    for value in [np.eye(2) * mV, [[0, 2 * mV], [0, 0]], nx.DiGraph([(0, 1, {"weight": 2 * mV})])]:
+        with pytest.warns(UserWarning, match="edge weights take no units"):
+            as_graph(value, 2)
