@@ -1,11 +1,15 @@
-"""Running jobs in this process or on joblib's workers, and surviving a worker's death."""
+"""Running jobs in this process or on workers, and surviving a worker's death."""
 
 import contextlib
+import functools
+import os
 import pickle
+import threading
+import time
 import traceback
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,10 +19,9 @@ import numpy as np
 from brian2_dca.ensembles.isolation import fresh_start, inside_trial, own_process
 from brian2_dca.ensembles.plan import Job, Point
 from brian2_dca.ensembles.transport import dump_result, dump_work, load_work
+from brian2_dca.model_files import Digests, noting
 
-# Loky's error and Dask's two, by name because Dask is optional.
-_DEATHS = {"TerminatedWorkerError", "KilledWorker", "FutureCancelledError"}
-_RESTART_SECONDS = 300  # how long a cluster may take to replace its last worker
+_DASK = "DaskDistributedBackend"
 _LARGE = 2**20  # bytes from which joblib shares an array among workers
 
 _loaded: dict[str, "Work"] = {}
@@ -40,6 +43,8 @@ class Outcome(NamedTuple):
     value: Any = None
     traceback: str | None = None
     error: BaseException | None = None
+    #: The model files that the trial has read.
+    files: Digests | None = None
 
 
 Deliver = Callable[[Outcome], None]
@@ -50,14 +55,14 @@ def runs_here(n_jobs: int | None) -> bool:
     # Inside a trial joblib would use threads, which would wait for that trial's turn to end.
     if inside_trial() or n_jobs == 1:
         return True
-    return joblib.effective_n_jobs(n_jobs) == 1 and _dask_backend() is None
+    return not _active(_DASK) and joblib.effective_n_jobs(n_jobs) == 1
 
 
 def run_here(work: Work, jobs: list[Job], deliver: Deliver, stored: bool) -> None:
     """Run the jobs in order. Unless results are `stored`, they need not be picklable."""
     for job in jobs:
         try:
-            with own_process(), fresh_start(job.seed, work.settings):
+            with own_process(), fresh_start(job.seed, work.settings), noting() as files:
                 value = work.trial(job.seed, **work.points[job.point])
                 try:
                     # A copy, as from a worker: a later trial may reuse the memory.
@@ -65,7 +70,7 @@ def run_here(work: Work, jobs: list[Job], deliver: Deliver, stored: bool) -> Non
                 except Exception:
                     if stored:
                         raise
-            outcome = Outcome(job, value)
+            outcome = Outcome(job, value, files=_lasting(files))
         except (Exception, SystemExit) as error:
             outcome = _failure(job, error)
         deliver(outcome)
@@ -82,14 +87,28 @@ def run_on_workers(
             f"the trial cannot be sent to workers ({error!r}); create Brian2 objects, open files "
             "and the like inside the trial, or use n_jobs=1"
         ) from error
-    token = uuid.uuid4().hex
+    task = functools.partial(_run_in_worker, uuid.uuid4().hex)
+    if backend := _active(_DASK):
+        from brian2_dca.ensembles.cluster import results_on
+
+        with contextlib.closing(results_on(backend, task, data, jobs, _died)) as outcomes:
+            for outcome in outcomes:
+                deliver(_unpack(outcome))
+    else:
+        _run_on_joblib(task, data, jobs, deliver, stored, n_jobs)
+
+
+def _run_on_joblib(
+    task: Any, data: bytes, jobs: list[Job], deliver: Deliver, stored: bool, n_jobs: int | None
+) -> None:
+    shared = data if len(data) <= _LARGE else np.frombuffer(data, np.uint8)  # mapped from a file
     started: list[Job] = []
     finished: set[Job] = set()
 
-    def tasks(group: list[Job], shared: Any) -> Iterator[Any]:
+    def tasks(group: list[Job]) -> Iterator[Any]:
         for job in group:
             started.append(job)
-            yield joblib.delayed(_run_in_worker)(token, shared, job)
+            yield joblib.delayed(task)(shared, job)
 
     groups = [jobs]
     while groups:
@@ -98,33 +117,21 @@ def run_on_workers(
         try:
             # In a batch, a finished trial would wait for the others before it is stored.
             batch_size: int | str = 1 if stored else "auto"
-            with _outcomes(tasks(group, _share(data)), n_jobs, batch_size) as outcomes:
+            with _outcomes(tasks(group), n_jobs, batch_size) as outcomes:
                 for outcome in outcomes:
                     finished.add(outcome.job)
                     deliver(_unpack(outcome))
-        except BaseException as error:
-            if type(error).__name__ not in _DEATHS:
+        except BrokenExecutor as error:
+            if type(error).__name__ != "TerminatedWorkerError":
                 raise
             if len(group) == 1:
-                deliver(Outcome(group[0], traceback=f"The worker process died: {error}"))
+                deliver(_died(group[0], error))
             else:
                 groups += _narrow(group, set(started), finished)
 
 
-def _share(data: bytes) -> Any:
-    """Return what stands for `data` in a task, so that a large trial is not sent with each."""
-    if len(data) <= _LARGE:
-        return data
-    if (backend := _dask_backend()) is None:
-        return np.frombuffer(data, np.uint8)  # joblib maps it from a file
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        # Unlike scattered data, a task's result survives the worker that holds it.
-        future = backend.client.submit(bytes, data, pure=False)
-    # Otherwise Dask queues the first trials on that one worker. They still run if this fails.
-    with contextlib.suppress(Exception):
-        backend.client.replicate(future)
-    return future
+def _died(job: Job, error: BaseException) -> Outcome:
+    return Outcome(job, traceback=f"The worker process died: {error}")
 
 
 def _narrow(group: list[Job], started: set[Job], finished: set[Job]) -> list[list[Job]]:
@@ -140,50 +147,36 @@ def _narrow(group: list[Job], started: set[Job], finished: set[Job]) -> list[lis
 
 @contextlib.contextmanager
 def _outcomes(tasks: Iterator[Any], n_jobs: int | None, batch_size: int | str) -> Iterator[Any]:
-    with _dask_repairs():
-        parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=batch_size)
-        outcomes = parallel(tasks)
-        try:
-            yield outcomes
-        except BaseException as error:
-            outcomes.throw(error)  # stops the workers
-
-
-def _dask_backend() -> Any:
-    backend, _ = joblib.parallel.get_active_backend()
-    return backend if type(backend).__name__ == "DaskDistributedBackend" else None
-
-
-@contextlib.contextmanager
-def _dask_repairs() -> Iterator[None]:
-    """Make joblib cope with a Dask cluster that loses workers.
-
-    Left alone, it waits forever for a task that Dask has given up on. While the cluster is down
-    to one thread it runs the tasks in this process, which a fatal trial would then kill.
-    """
-    if (backend := _dask_backend()) is None:
-        yield
-        return
-    submit = backend.submit
-
-    def submit_and_watch(task: Any, callback: Any) -> Any:
-        future = submit(task, callback=callback)
-        future.add_done_callback(lambda done: done.exception() and callback(done.exception()))
-        return future
-
-    def count_threads(n_jobs: int) -> int:
-        backend.client.wait_for_workers(1, timeout=_RESTART_SECONDS)
-        return max(2, sum(backend.client.nthreads().values()))
-
-    backend.submit = submit_and_watch
-    backend.effective_n_jobs = count_threads
+    options: dict[str, Any] = {"return_as": "generator_unordered", "batch_size": batch_size}
+    if os.name == "posix" and (loky := _active("LokyBackend")):
+        own = loky.backend_kwargs.get("initializer"), loky.backend_kwargs.get("initargs", ())
+        options |= {"initializer": _end_with, "initargs": (os.getpid(), *own)}
+    outcomes = joblib.Parallel(n_jobs, **options)(tasks)
     try:
-        yield
-    except BaseException:
-        backend.client.cancel(list(backend._results))  # the tasks that are still queued
-        raise
-    finally:
-        del backend.submit, backend.effective_n_jobs
+        yield outcomes
+    except BaseException as error:
+        outcomes.throw(error)  # stops the workers
+
+
+def _active(kind: str) -> Any:
+    backend, _ = joblib.parallel.get_active_backend()
+    return backend if type(backend).__name__ == kind else None
+
+
+def _end_with(caller: int, initializer: Any, arguments: tuple[Any, ...]) -> None:
+    """Start a worker. Loky's would wait for work for ever after a caller that was killed."""
+    parent = os.getppid()
+
+    def watch() -> None:
+        with contextlib.suppress(ProcessLookupError):
+            while os.getppid() == parent:
+                os.kill(caller, 0)
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, name="brian2_dca watch", daemon=True).start()
+    if initializer is not None:
+        initializer(*arguments)
 
 
 def _run_in_worker(token: str, data: bytes | np.ndarray, job: Job) -> Outcome:
@@ -193,10 +186,15 @@ def _run_in_worker(token: str, data: bytes | np.ndarray, job: Job) -> Outcome:
                 _loaded.clear()
                 _loaded[token] = load_work(data)
             work = _loaded[token]
-            with fresh_start(job.seed, work.settings):
-                return Outcome(job, _dump(work.trial(job.seed, **work.points[job.point])))
+            with fresh_start(job.seed, work.settings), noting() as files:
+                value = _dump(work.trial(job.seed, **work.points[job.point]))
+            return Outcome(job, value, files=_lasting(files))
     except (Exception, SystemExit) as error:
         return _failure(job, error)._replace(error=None)  # an exception may not unpickle
+
+
+def _lasting(files: Digests) -> Digests:
+    return {path: digest for path, digest in files.items() if os.path.exists(path)}
 
 
 def _dump(value: Any) -> bytes:

@@ -14,9 +14,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from brian2_dca.ensembles import inputs
 from brian2_dca.ensembles.fingerprint import value_hash
 from brian2_dca.ensembles.plan import Job, Point
 from brian2_dca.ensembles.transport import dump_result
+from brian2_dca.model_files import Digests
 from brian2_dca.storage import TEMPORARY_PATTERN, atomic_write
 
 _KIND = "brian2_dca ensemble"
@@ -27,6 +29,7 @@ _RESULTS = "trial-*.pkl"
 _PYTHON = "{}.{}".format(*sys.version_info)
 _FIELDS = {"seed": int, "sweep": (list, type(None)), "python": str, "trial": list}
 _CHECKSUM_BYTES = 32
+_WAY_OUT = ", or pass check_trial=False if the stored results still hold"
 
 
 class Folder:
@@ -37,6 +40,9 @@ class Folder:
         self._manifest: dict[str, Any] = {}
         self._names: set[str] = set()
         self._writable = True
+        self._directory = Path.cwd()
+        self._unchecked: list[str] = []
+        self._mixed: set[str] = set()
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
@@ -79,6 +85,7 @@ class Folder:
             self._check_arguments(seed, sweep)
             if check:
                 self._check_trial(trial)
+                self._check_files()
         else:  # there is nothing yet that new results could be mixed up with
             self.require_writable()
             self._manifest = {"format": _KIND, "version": _VERSION, "seed": seed, "sweep": sweep}
@@ -124,7 +131,31 @@ class Folder:
                 stacklevel=4,
             )
 
-    def save(self, job: Job, value: Any) -> None:
+    def notice(self, reused: int, wanted: int) -> str:
+        text = f"brian2_dca: reusing {reused} stored results of {wanted} from {self.path}"
+        unchecked = ", ".join(self._unchecked[:3])
+        return text + f"; their model files are gone, and so unchecked: {unchecked}" * bool(
+            unchecked
+        )
+
+    def _list(self, files: Digests) -> None:
+        listing = self._manifest.setdefault("files", {})
+        new = [
+            x for x, content in files.items() if inputs.add(listing, x, content, self._directory)
+        ]
+        for path in new:
+            if len(listing[path]["sha256"]) > 1 and path not in self._mixed:
+                self._mixed.add(path)
+                warnings.warn(
+                    f"the results in {self.path} come from more than one version of {path}",
+                    stacklevel=2,
+                )
+        if new:
+            self._write_manifest()
+
+    def save(self, job: Job, value: Any, files: Digests | None) -> None:
+        if files:
+            self._list(files)
         data = dump_result(value)
         with atomic_write(self.path / self._name(job)) as file:
             file.write(data)
@@ -150,14 +181,18 @@ class Folder:
     def _check_trial(self, trial: dict[str, str]) -> None:
         if trial in self._manifest["trial"]:
             return
-        way_out = ", or pass check_trial=False if the stored results still hold"
         if (python := self._manifest["python"]) != _PYTHON:
             cause = f"Python {python}, whose code cannot be compared with that of {_PYTHON}"
-            raise self._refusal(cause, way_out)
+            raise self._refusal(cause, _WAY_OUT)
         first = self._manifest["trial"][0]
         names = sorted(name for name in first | trial if first.get(name) != trial.get(name))
         listed = ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")
-        raise self._refusal(f"another trial (what differs: {listed})", way_out)
+        raise self._refusal(f"another trial (what differs: {listed})", _WAY_OUT)
+
+    def _check_files(self) -> None:
+        changed, self._unchecked = inputs.compare(self._manifest.get("files", {}))
+        if changed:
+            raise self._refusal(f"another version of {', '.join(changed[:6])}", _WAY_OUT)
 
     def _refusal(self, cause: str, way_out: str = "") -> ValueError:
         return ValueError(f"{self.path} holds results from {cause}; choose another folder{way_out}")
@@ -180,6 +215,8 @@ class Folder:
         for name, kinds in _FIELDS.items():
             if not isinstance(manifest.get(name, ...), kinds):  # type: ignore[arg-type]
                 raise ValueError(f"{path} is damaged: it has no valid {name!r}")
+        if not inputs.is_listing(manifest.get("files", {})):
+            raise ValueError(f"{path} is damaged: it has no valid 'files'")
         return manifest
 
     def _write_manifest(self) -> None:

@@ -105,10 +105,11 @@ def ensemble(
     sweep : dict of sequences, or sequence of dicts, optional
         A dict stands for all combinations of its values, the last varying fastest.
     folder : path-like, optional
-        Where each result is stored as it arrives. Trials found there are not run again.
+        Where each result is stored as it arrives. Trials found there are not run again, and a
+        line on standard error says how many they are.
     check_trial : bool
-        Whether to refuse a folder that was filled by other code, or with other values of the
-        variables that the trial reads. The seed and the sweep are always checked.
+        Whether to refuse a folder that was filled by other code, or with other variables or model
+        files than the trial reads now. The seed and the sweep are always checked.
     progress : bool
         Whether to show a progress bar, and the first failure as soon as it happens.
 
@@ -146,6 +147,8 @@ def ensemble(
             identity = fingerprint(trial, work.points, work.settings)
             seed = store.claim(seed, drawn, points, identity, check_trial)
         state = _Ensemble(seed, plan.plan_jobs(seed, runs, len(work.points)), points, store)
+        if store is not None and state.values:
+            print(store.notice(len(state.values), len(state.jobs)), file=sys.stderr)
         if missing := state.missing():
             here = dispatch.runs_here(n_jobs)
             try:
@@ -204,7 +207,7 @@ class _Ensemble:
         if outcome.traceback is None:
             self.values[job] = outcome.value
             if self.folder is not None:
-                self.folder.save(job, outcome.value)
+                self.folder.save(job, outcome.value, outcome.files)
         else:
             if not self.failures:
                 self.cause = outcome.error  # only one: it keeps its trial's variables alive

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -24,15 +25,14 @@ def default_brian(fresh_brian):
         brian2.prefs.codegen.target = "auto"
 
 
-@pytest.fixture(scope="package")
-def dask_client():
-    """Two worker processes on loopback. When one dies, a single thread is left for a while."""
+@contextlib.contextmanager
+def local_cluster(workers):
     distributed = pytest.importorskip("distributed")
     with (
         # By default the cluster gives up on a worker that is slow to restart.
         pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         distributed.LocalCluster(
-            n_workers=2,
+            n_workers=workers,
             threads_per_worker=1,
             host="127.0.0.1",
             dashboard_address=None,
@@ -45,6 +45,13 @@ def dask_client():
         ) as cluster,
         distributed.Client(cluster) as client,
     ):
+        yield cluster, client
+
+
+@pytest.fixture(scope="package")
+def dask_client():
+    """Two worker processes on loopback. When one dies, a single thread is left for a while."""
+    with local_cluster(2) as (_, client):
         yield client
 
 
