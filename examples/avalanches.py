@@ -4,6 +4,8 @@ When every neuron reaches every other, only the numbers E and I of active excita
 inhibitory neurons matter, so two million neurons are four reactions. An avalanche is a stretch of
 time with a positive firing rate, and its size is its number of spikes. The parameters are those of
 de Candia et al. (2021), PLoS Computational Biology, Fig. 9. Times are in ms.
+
+Small avalanches are off the power law, so the fitted exponent rises with the smallest size fitted.
 """
 
 import argparse
@@ -22,7 +24,6 @@ REACTIONS = [
     ("E ->", "alpha*E"),
     ("I ->", "alpha*I"),
 ]
-SMALLEST = 10  # the size from which the power law is fitted
 
 
 def simulate(pieces, piece_length=200):
@@ -43,11 +44,12 @@ def simulate(pieces, piece_length=200):
     return np.diff(np.concatenate(spikes_at_ends)), np.concatenate(trace)
 
 
-def fit_exponent(sizes):
+def fit_exponent(sizes, smallest):
     """Return the most likely exponent of a discrete power law, and its standard error."""
+    sizes = sizes[sizes >= smallest]
     mean_log = np.log(sizes).mean()
     fit = optimize.minimize_scalar(
-        lambda tau: tau * mean_log + np.log(special.zeta(tau, SMALLEST)), bounds=(1.01, 4)
+        lambda tau: tau * mean_log + np.log(special.zeta(tau, smallest)), bounds=(1.01, 4)
     )
     return fit.x, (fit.x - 1) / np.sqrt(len(sizes))
 
@@ -55,29 +57,31 @@ def fit_exponent(sizes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", default="avalanches.png")
-    parser.add_argument("--seconds", type=int, default=30, help="the model time")
+    parser.add_argument("--seconds", type=int, default=120, help="the model time")
     parser.add_argument("--quick", action="store_true", help="two seconds of model time")
     args = parser.parse_args()
 
     sizes, trace = simulate(pieces=5 * (2 if args.quick else args.seconds))
-    fitted = sizes[sizes >= SMALLEST]
-    tau, error = fit_exponent(fitted)
-    print(
-        f"{len(fitted):,} avalanches of {SMALLEST} spikes or more; the largest has {max(sizes):,}"
-    )
-    print(f"size exponent {tau:.2f} ± {error:.2f}; de Candia et al. report 1.54 ± 0.03")
+    ranges = [x for x in np.geomspace(1, 10**5, 11).round() if np.sum(sizes >= x) >= 10]
+    exponents, errors = np.transpose([fit_exponent(sizes, smallest) for smallest in ranges])
+    print(f"{len(sizes):,} avalanches; the largest has {max(sizes):,} spikes")
+    for smallest, tau, error in zip(ranges, exponents, errors, strict=True):
+        print(f"exponent from size {smallest:7,.0f}: {tau:.3f} ± {error:.3f}")
 
-    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+    figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 3.8), layout="constrained")
     left.plot(np.arange(len(trace))[:10_000] / 1000, trace[:10_000], linewidth=0.6)
     left.set(xlabel="time (s)", ylabel="active excitatory neurons")
     edges = 2 ** np.arange(np.log2(sizes.max()) + 1)
     density = np.histogram(sizes, edges)[0] / np.diff(edges) / len(sizes)
-    right.loglog(np.sqrt(edges[:-1] * (edges[1:] - 1)), density, "o", label="simulation")
-    span = np.array([SMALLEST, edges[-1]])
-    for exponent, style, source in [(tau, "-", "fit"), (1.54, "--", "de Candia et al.")]:
-        law = len(fitted) / len(sizes) * span**-exponent / special.zeta(exponent, SMALLEST)
-        right.loglog(span, law, style, label=f"{source}: exponent {exponent:.2f}")
-    right.set(xlabel="avalanche size (spikes)", ylabel="probability")
+    middle.loglog(np.sqrt(edges[:-1] * (edges[1:] - 1)), density, "o", label="simulation")
+    span = np.array([1000, edges[-1]])
+    law = np.mean(sizes >= span[0]) * span**-1.54 / special.zeta(1.54, span[0])
+    middle.loglog(span, law, "k--", label="exponent 1.54")
+    middle.set(xlabel="avalanche size (spikes)", ylabel="probability")
+    middle.legend()
+    right.axhspan(1.51, 1.57, color="0.85", label="de Candia et al.: 1.54 ± 0.03")
+    right.errorbar(ranges, exponents, errors, fmt="o-", label="maximum likelihood")
+    right.set(xscale="log", xlabel="smallest size fitted", ylabel="size exponent")
     right.legend()
     figure.savefig(args.output, dpi=150)
     print(f"wrote {args.output}")

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 from brian2 import Network, network_operation, second
+from scipy.integrate import solve_ivp
 
 import brian2_dca as dca
 
@@ -37,6 +38,26 @@ PARAMETERS = {
 }
 
 
+def report(elapsed, completed, start, duration):
+    print(f"day {completed * duration / day:.0f} of {duration / day:.0f}")
+
+
+def mean_field(graph, days):
+    """The same shares if contacts were drawn anew at each moment, with the graph's degrees."""
+    degrees, counts = np.unique([k for _, k in graph.degree], return_counts=True)
+    imported, beta, healing, waning = (rate * day for rate in PARAMETERS.values())
+
+    def change(t, shares):
+        infected, immune = shares.reshape(2, -1)
+        exposure = degrees * np.average(infected, weights=degrees * counts)
+        new = (imported + beta * exposure) * (1 - infected - immune)
+        return np.append(new - healing * infected, healing * infected - waning * immune)
+
+    start, times = np.zeros(2 * len(degrees)), np.arange(days)
+    shares = solve_ivp(change, (0, days), start, t_eval=times, atol=1e-10, rtol=1e-6).y
+    return np.average(shares.reshape(2, -1, days), axis=1, weights=counts)
+
+
 def simulate(graph):
     """Return the infected and the immune share of the population on each day."""
     people = dca.MarkovGroup(
@@ -48,7 +69,7 @@ def simulate(graph):
     def census():
         shares.append((people.infected[:].mean(), people.immune[:].mean()))
 
-    Network(people, census).run(500 * day, report="text")
+    Network(people, census).run(500 * day, report=report)
     print(f"{people.method}: {people.event_counts}")
     return np.array(shares).T
 
@@ -65,10 +86,12 @@ if __name__ == "__main__":
         "hubs": nx.barabasi_albert_graph(size, 4, seed=1),
     }
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
-    for label, graph in graphs.items():
-        infected, immune = simulate(graph)
-        left.plot(infected, label=label)
-        right.plot(immune)
+    for colour, (label, graph) in zip(["C0", "C1"], graphs.items(), strict=True):
+        for ax, share, mixed in zip(
+            (left, right), simulate(graph), mean_field(graph, 500), strict=True
+        ):
+            ax.plot(share, colour, label=label)
+            ax.plot(mixed, colour, ls=":", label=f"{label}, mean field")
     left.set(xlabel="day", ylabel="share infected")
     right.set(xlabel="day", ylabel="share immune")
     left.legend(title="8 contacts on average")

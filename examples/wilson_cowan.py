@@ -68,6 +68,7 @@ if __name__ == "__main__":
         edges = np.unique(np.geomspace(1, 2e4, 25).astype(int))
         density = np.histogram(avalanche_sizes(spikes.t_), edges, density=True)[0]
         axes["c"].loglog(edges[:-1][density > 0], density[density > 0], "o-", c=colour, label=label)
+    axes["c"].loglog([10, 1e4], 0.3 * np.array([10, 1e4]) ** -1.5, "k--", label="critical: −3/2")
     axes["b"].set_xlabel("time (ms)")
     axes["c"].set(xlabel="avalanche size (spikes)", ylabel="probability")
     axes["c"].legend()
