@@ -45,6 +45,17 @@ def test_check_says_which_files_run_and_why_not(tmp_path, capsys):
     assert main(["check", str(tmp_path / "empty")]) == 1
 
 
+@pytest.mark.parametrize("unit", ["(mV)", "(mM)", "(mA/cm2)", "(uS)", "(/ms)", "(degC)"])
+def test_check_gives_a_pointer_of_any_unit_its_values(tmp_path, unit):
+    (path := tmp_path / "file.mod").write_text(
+        f"NEURON {{ SUFFIX s POINTER p }} ASSIGNED {{ p {unit} x }} BREAKPOINT {{ x = p }}"
+    )
+    mechanism = dca.load_mechanism(path)
+    job = protocol(mechanism)
+    seen = verdict.run_clamp(mechanism, job, [])["x"]
+    assert seen[:4500:3] == pytest.approx(job["pointers"]["p"][:1500])
+
+
 def test_the_installed_command_shows_and_empties_the_cache(tmp_path):
     def command(*arguments):
         program = Path(sys.executable).with_name("brian2-dca")

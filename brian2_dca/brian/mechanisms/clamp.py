@@ -7,7 +7,6 @@ from typing import Any
 
 import brian2 as b2
 import numpy as np
-from brian2.units.fundamentalunits import get_unit_for_display
 
 from brian2_dca.brian.mechanisms.group import MechanismGroup
 from brian2_dca.brian.mechanisms.host import dimensions_of
@@ -31,8 +30,9 @@ def _host(mechanism: Mechanism, job: Mapping[str, Any], clock: Any) -> Any:
     statements = []
     for k, (name, values) in enumerate(job["pointers"].items()):
         variable = mechanism._variables[name]
-        names[f"unit{k}"] = b2.Quantity(variable.scale, dimensions_of(variable))
-        lines.append(f"pointed{k} : {get_unit_for_display(dimensions_of(variable))}")
+        dimensions = dimensions_of(variable)
+        names[f"unit{k}"] = b2.Quantity(variable.scale, dimensions)
+        lines.append(f"pointed{k} : {1 if dimensions.is_dimensionless else repr(dimensions)}")
         if values:
             names[f"course{k}"] = course(values)
             statements.append(f"pointed{k} = course{k}(t)*unit{k}")
