@@ -1,1 +1,1 @@
-"""Benchmarks beside peers. `python -m benchmarks` prints the tables of docs/performance.md."""
+"""Benchmarks beside peers. `python -m benchmarks` prints docs/performance.md's tables and more."""

@@ -14,11 +14,11 @@ CELLS, DT = 100, 0.025
 SETTLING = 5.0  # ms, not timed
 POTASSIUM_PER_SODIUM = 0.3
 LEAK = {"g": 0.3 * mS / cm**2, "e": -54.3 * mV}
-#: Injected current in µA/cm².
-CONDITIONS = {"no input": 0.0, "firing": 10.0}
+#: The injected current, in µA/cm², of cells that fire.
+FIRING = 10.0
 
 
-def network_of(sodium: int | None, method: str, drive: float, kinetic: bool = False) -> Network:
+def network_of(sodium: int, method: str, drive: float, kinetic: bool = False) -> Network:
     cells = NeuronGroup(
         CELLS,
         "dv/dt = (drive - i_m)/c_m : volt\ni_m : amp/meter**2",
@@ -28,8 +28,6 @@ def network_of(sodium: int | None, method: str, drive: float, kinetic: bool = Fa
     )
     cells.v = -65 * mV
     options = {"current": "i_m", "method": method, "seed": 1}
-    if sodium is None:
-        return Network(cells, dca.MechanismGroup("hh", cells, **options))
     counts = {"ina": sodium, "ik": round(sodium * POTASSIUM_PER_SODIUM)}
     if not kinetic:
         return Network(cells, dca.MechanismGroup("hh", cells, channels=counts, **options))
@@ -49,8 +47,8 @@ def microseconds(network: Network, duration: float) -> float:
     return (whole - start) / (CELLS * duration / DT) * 1e6
 
 
-def ours(sodium: int | None, method: str, drive: float, kinetic: bool = False) -> float:
-    duration = min(100.0, max(15.0, 1e5 / sodium)) if sodium and method == "exact" else 150.0
+def ours(sodium: int, method: str, drive: float, kinetic: bool = False) -> float:
+    duration = min(100.0, max(15.0, 1e5 / sodium)) if method == "exact" else 150.0
     return microseconds(network_of(sodium, method, drive, kinetic), duration)
 
 
@@ -119,36 +117,18 @@ def peak_kilobytes(sodium: int) -> float:
 
 def tables() -> Iterator[Table]:
     neuron = Neuron() if importlib.util.find_spec("neuron") else None
-    work = f"{CELLS} `hh` cells, dt = {DT} ms, µs per cell and step"
-    rows, auto = [], {}
-    for condition, drive in CONDITIONS.items():
-        auto[drive] = ours(6000, "auto", drive)
-        more, exact = ours(60_000, "auto", drive), ours(6000, "exact", drive)
-        row = [condition, auto[drive], more, more / auto[drive], exact, exact / auto[drive]]
-        peer = neuron.microseconds(6000, drive, 15.0) if neuron else np.nan
-        rows.append([*row, peer, peer / auto[drive]])
-    yield Table(
-        f"Channel noise with 6,000 sodium and 1,800 potassium channels: {work}",
-        ["cells", "auto", "auto, 60,000", "60,000 / 6,000", "exact", "exact / auto"]
-        + ["NEURON KSChan", "NEURON / auto"],
-        rows,
-    )
-
-    rows = [["none", "", "", ours(None, "auto", 0.0), "", "", ""]]
-    for sodium in (10, 100, 600, 6000, 6_000_000):
-        exact = ours(sodium, "exact", 0.0) if sodium <= 6000 else ""
-        diffusion = ours(sodium, "diffusion", 0.0) if sodium >= 600 else ""
-        multinomial, chosen = (ours(sodium, x, 0.0) for x in ("multinomial", "auto"))
-        kinetic = ours(sodium, "auto", 0.0, kinetic=True)
-        rows.append(
-            [sodium, exact, multinomial, chosen, diffusion, kinetic, peak_kilobytes(sodium)]
-        )
-    yield Table(
-        f"The methods against the number of sodium channels, without input: {work}",
-        ["channels", "exact", "multinomial", "auto", "diffusion", "auto, KINETIC form"]
-        + ["peak memory (kB)"],
-        rows,
-    )
+    rows = []
+    for sodium, drive in [(10, 0), (100, 0), (600, 0), (6000, 0), (6000, FIRING), (6_000_000, 0)]:
+        exact = ours(sodium, "exact", drive) if sodium <= 6000 else ""
+        diffusion = ours(sodium, "diffusion", drive) if sodium >= 600 else ""
+        multinomial, auto = (ours(sodium, x, drive) for x in ("multinomial", "auto"))
+        kinetic = ours(sodium, "auto", drive, kinetic=True)
+        peer = neuron.microseconds(sodium, drive, 15.0) if neuron and sodium <= 6000 else ""
+        times = exact, multinomial, diffusion, auto, kinetic, peer, peer and peer / auto
+        rows.append([f"{sodium:,}{', firing' * bool(drive)}", *times, peak_kilobytes(sodium)])
+    methods = ["exact", "multinomial", "diffusion", "auto", "auto, KINETIC"]
+    columns = ["sodium channels", *methods, "NEURON", "NEURON / auto", "peak memory (kB)"]
+    yield Table("Channel noise: µs per cell and step", columns, rows)
 
 
 if __name__ == "__main__":

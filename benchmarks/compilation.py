@@ -54,20 +54,18 @@ g = dca.MechanismGroup(path, 9)
 b2.run(ms)"""
 
 
-def by_size(title, what, prepare, script, sizes, base) -> Table:
-    times = {n: cold_and_warm_seconds(BRIAN + prepare, script.format(n)) for n in sizes}
-    rows = [[n, cold, cold / times[base][0], warm] for n, (cold, warm) in times.items()]
-    return Table(title, [what, "empty cache", f"relative to {base}", "a later process"], rows)
+FIRST_USES |= {
+    f"a `MarkovGroup` of {n} transitions": (BRIAN + "dca.MarkovGroup", RING.format(n))
+    for n in (25, 125)
+} | {
+    f"a mechanism of {n} states": (BRIAN + "dca.MechanismGroup", GATES.format(n))
+    for n in (100, 300)
+}
 
 
 def tables() -> Iterator[Table]:
     rows = [[name, *cold_and_warm_seconds(*script)] for name, script in FIRST_USES.items()]
-    yield Table("Seconds for a first tiny run", ["", "empty cache", "a later process"], rows)
-    title = "Seconds for the first run of a `{}`, by size of model".format
-    yield by_size(
-        title("MarkovGroup"), "transitions", "dca.MarkovGroup", RING, (5, 25, 125, 250), 25
-    )
-    yield by_size(title("MechanismGroup"), "states", "dca.MechanismGroup", GATES, (100, 300), 100)
+    yield Table("Seconds for a first tiny run", ["model", "empty cache", "a later process"], rows)
 
 
 if __name__ == "__main__":

@@ -10,11 +10,11 @@ from scipy import sparse
 
 import brian2_dca as dca
 from benchmarks import plain_brian
-from benchmarks.harness import Table, seconds, show, whole_process
+from benchmarks.harness import Table, seconds, show
 from benchmarks.retina import in_standalone, time_run
 
 TAU, DELAY, DEAD_TIME, STEP = 20 * ms, 1.5 * ms, 2 * ms, 0.1 * ms
-EXCITATORY = 0.8
+SIZE, EXCITATORY = 100_000, 0.8
 
 
 def wiring(size, targets, excitation, inhibition):
@@ -111,105 +111,54 @@ def in_nest(matrix, duration, model, parameters, outside=None):
     return time, recorder.n_events
 
 
-def rows_of(results, size):
-    """`results` has a time, a number of spikes and a duration for each name. Ours come first."""
-    ours = next(time / float(duration) for time, _, duration in results.values())
-    return [
-        [
-            name,
-            time / float(duration),
-            spikes / size / float(duration),
-            time / float(duration) / ours,
-        ]
-        for name, (time, spikes, duration) in results.items()
-    ]
+def row(name, size, duration, ours, brian, nest=None):
+    """`ours` is a time and a number of spikes. A peer's rate shows that it did the same work."""
+    peers = [(brian.loop, brian.result.sum(), duration), *([nest] if nest else [])]
+    cost, cells = ours[0] / float(duration), []
+    for time, spikes, length in peers:
+        if abs(spikes / length / (ours[1] / duration) - 1) > 0.1:
+            raise AssertionError(f"{name}: {spikes} spikes in {length}, but ours has {ours[1]}")
+        cells += [time / float(length), time / float(length) / cost]
+    return [name, ours[1] / size / float(duration), cost, *cells, *["", ""] * (not nest)]
 
 
-COLUMNS = ["simulator", "s per model second", "rate (Hz)", "relative"]
-
-
-def escape_network() -> Table:
-    matrix, r0, duration = wiring(100_000, 100, 0.1, -0.45), 2 * Hz, 2 * second
-    results = {}
-    ours = time_run(lambda: escape_noise(matrix, r0), duration)[:2]
-    results["ours, runtime mode, dt = 1 ms"] = *ours, duration
-    ours = in_standalone(lambda: escape_noise(matrix, r0), duration)
-    results["ours, standalone mode"] = *ours, duration
-    for name, integrated in [("integrated hazard", True), ("`rand()` each step", False)]:
-        peer = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated))
-        results[f"Brian2, {name}"] = peer.loop, peer.result.sum(), duration
+def escape_network():
+    matrix, r0, duration = wiring(SIZE, 100, 0.1, -0.45), 2 * Hz, 2 * second
+    brian = min(in_brian(matrix, duration, STEP, escape_in_brian(r0, x)) for x in (True, False))
     parameters = {"c_1": 0.0, "c_2": float(r0), "c_3": 1.0, "with_reset": False}
     parameters["dead_time"] = float(DEAD_TIME / ms)
-    results["NEST, `pp_psc_delta`"] = (
-        *in_nest(matrix, 300 * ms, "pp_psc_delta", parameters),
-        300 * ms,
-    )
-    return Table("Escape noise, 100,000 neurons", COLUMNS, rows_of(results, matrix.shape[0]))
+    nest = *in_nest(matrix, 300 * ms, "pp_psc_delta", parameters), 300 * ms
+    for name, run in [("escape noise", time_run), ("the same, standalone", in_standalone)]:
+        ours = run(lambda: escape_noise(matrix, r0), duration)[:2]
+        yield row(name, SIZE, duration, ours, brian, nest)
 
 
-def against_rate() -> Table:
+def higher_rates():
     """Weights shrink as the rate rises, so that the potential keeps its spread."""
-    rows = []
     for r0, duration in [(8, 1000), (32, 400), (128, 200)]:
         shrink, r0, duration = (2 / r0) ** 0.5, r0 * Hz, duration * ms
-        matrix = wiring(100_000, 100, 0.1 * shrink, -0.45 * shrink)
-        ours, spikes, _ = time_run(lambda m=matrix, r=r0: escape_noise(m, r), duration, 2)
-        peer = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True)).loop
-        rows.append([x / float(duration) for x in (spikes / 1e5, ours, peer)] + [peer / ours])
-    columns = ["rate (Hz)", "ours", "Brian2, integrated hazard", "ratio"]
-    return Table("The same network at higher rates, s per model second", columns, rows)
+        matrix = wiring(SIZE, 100, 0.1 * shrink, -0.45 * shrink)
+        ours = time_run(lambda m=matrix, r=r0: escape_noise(m, r), duration, 2)[:2]
+        brian = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True))
+        yield row("escape noise", SIZE, duration, ours, brian)
 
 
-def brunel() -> Table:
+def brunel():
     """Model A with g = 5 and twice the threshold drive, but a fixed number of targets."""
     jump, drive, duration = 0.1 / 20, 20_000 * Hz, 300 * ms
     matrix = wiring(12_500, 1250, jump, -5 * jump)
     ours = time_run(lambda: leaky(matrix, drive, jump), duration, 2)[:2]
-    peer = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump))
+    brian = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump))
     parameters = {"E_L": 0.0, "V_th": 1.0, "V_reset": 0.5, "t_ref": float(DEAD_TIME / ms)}
-    nest = in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump))
-    results = {
-        "ours, runtime mode, dt = 1 ms": (*ours, duration),
-        "Brian2, `PoissonInput`": (peer.loop, peer.result.sum(), duration),
-        "NEST, `iaf_psc_delta`": (*nest, duration),
-    }
-    return Table("Brunel's network, 12,500 neurons", COLUMNS, rows_of(results, matrix.shape[0]))
-
-
-def error_of_the_time_step() -> Table:
-    matrix, drive, jump, duration = sparse.csr_array((2000, 2000)), 800 * Hz, 0.05, 10 * second
-
-    def rate(counts):
-        rates = counts / float(duration)
-        return rates.mean(), rates.std(ddof=1) / np.sqrt(len(rates))
-
-    exact = dca.ExactSpikeMonitor(group := leaky(matrix, drive, jump))
-    b2.Network(group, exact).run(duration, namespace={})
-    truth, error = rate(exact.count)
-    rows = [["exact", f"{truth:.3f} ± {error:.3f}", ""]]
-    for step in (1, 0.5, 0.1, 0.02) * ms:
-        mean, error = rate(in_brian(matrix, duration, step, leaky_in_brian(drive, jump)).result)
-        rows.append([f"{step / ms:g}", f"{mean:.3f} ± {error:.3f}", f"{mean / truth - 1:+.1%}"])
-    return Table(
-        "The clock-driven error of a leaky neuron", ["dt (ms)", "rate (Hz)", "error"], rows
-    )
-
-
-def memory() -> Table:
-    script = """
-from benchmarks.continuous import *
-matrix = wiring(1_000_000, 100, 0.1, -0.45)
-exact = dca.ExactSpikeMonitor(group := escape_noise(matrix, 2 * Hz))
-b2.Network(group, exact).run(100 * ms, namespace={})
-"""
-    title = "A million escape-noise neurons of 100 targets, built and run for 0.1 s"
-    return Table(title, ["wall time (s)", "peak memory (MB)"], [whole_process(script)])
+    nest = *in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump)), duration
+    return row("Brunel's", matrix.shape[0], duration, ours, brian, nest)
 
 
 def tables() -> Iterator[Table]:
     b2.BrianLogger.suppress_name("repeated_spike")
-    for table in (escape_network, against_rate, brunel, error_of_the_time_step, memory):
-        yield table()
+    columns = ["network", "rate (Hz)", "ours", "Brian2", "ratio", "NEST", "ratio"]
+    rows = [*escape_network(), *higher_rates(), brunel()]
+    yield Table("Neurons in continuous time: wall time per model time", columns, rows)
 
 
 if __name__ == "__main__":

@@ -81,6 +81,8 @@ def measure(trial: Callable[[int, float], float]) -> list[float]:
 
 
 def overhead() -> Table:
+    """Seeding and a fresh Brian2 for each trial, and with a folder two calls of fsync."""
+
     def cost(runs: int, stored: bool = False, n_jobs: int = 1) -> float:
         def work() -> None:
             with tempfile.TemporaryDirectory() as folder:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 @dataclass
 class Table:
-    """One table of docs/performance.md, where `title` is its caption. Floats get three digits."""
+    """A table in Markdown, under the caption `title`. Floats get three digits."""
 
     title: str
     columns: Sequence[str]

@@ -37,6 +37,10 @@ def costs(models: list[Lattice], warm_up: int, events: int = 200_000, laps: int 
 
 
 def epitaxy(e_n: float, title: str) -> Table:
+    """At E_N = 1 eV the atoms stick in the warm-up, and most events are one leaving and returning.
+
+    That touches little memory, and it changes the total rate so much that no look-ahead holds.
+    """
     rows: list[list] = []
     for side in (64, 512, 2048):
         films = [Epitaxy(side, 0.1, 600, 1.3, e_n, method=method, seed=1) for method in RIVALS]
@@ -61,6 +65,7 @@ def large_films() -> Table:
 
 
 def contact() -> Table:
+    """Random sequential update gains with the dimension: it updates no neighbour's rate."""
     rows = []
     cases = [((65_536,), rate) for rate in (1.5, 2.0, 10.0)]
     cases += [((256, 256), rate) for rate in (0.39, 0.7, 5.0)]
@@ -82,6 +87,7 @@ def contact() -> Table:
 
 
 def reaction_diffusion() -> Table:
+    """The reaction is slow, so that the density holds while it is timed."""
     methods, rows = ("composition_rejection", "tree", "2d", "rejection"), []
     for side in (32, 256, 1024):
         grids = [ReactionDiffusion(side, 5, 5, 1.0, 1e-3, method=m, seed=1) for m in methods]

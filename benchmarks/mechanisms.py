@@ -8,7 +8,6 @@ import multiprocessing
 import os
 import sys
 import tempfile
-import tracemalloc
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
@@ -19,6 +18,7 @@ import brian2_dca as dca
 from benchmarks.harness import Table, best_seconds, seconds, show
 
 DT = 0.025  # ms
+BRIAN = "Brian2, standalone"
 OU_WORK = {100_000: 1000, 10: 100_000}  # steps for each number of sites
 HH_CELLS, HH_STEPS, HH_DRIVE = 10_000, 1000, 10.0  # the drive is in uA/cm2
 HH_WORK = {1: 1_000_000, 10: 500_000, 100: 100_000, HH_CELLS: HH_STEPS}
@@ -142,14 +142,15 @@ def hh_here(threads: int) -> float:
     return network_seconds(b2.Network(hh_cells(HH_CELLS, threads)), HH_STEPS)
 
 
-def hh_standalone_beside_neuron() -> Table:
+def hh_beside_neuron():
     work = [(hh_cells, cells, steps) for cells, steps in HH_WORK.items()]
-    rows = []
     for (_, cells, steps), here in zip(work, in_new_process(standalone, work), strict=True):
-        peers = [in_new_process(hh_neuron, tables, cells, steps) for tables in (False, True)]
-        rows.append([cells, *(t / steps * 1e6 for t in (here, *peers)), min(peers) / here])
-    columns = ["cells", "MechanismGroup", "NEURON", "NEURON with tables", "ratio to the better"]
-    return Table("Hodgkin-Huxley cells in standalone mode, µs per step", columns, rows)
+        peer = min(in_new_process(hh_neuron, tables, cells, steps) for tables in (False, True))
+        yield row(f"`hh` × {cells:,}", "standalone", steps, here, "NEURON", peer)
+
+
+def row(work: str, mode: str, steps: int, here: float, peer: str, there: float) -> list:
+    return [work, mode, here / steps * 1e6, peer, there / steps * 1e6, there / here]
 
 
 def python_calls_a_step(network: b2.Network) -> float:
@@ -174,7 +175,7 @@ def python_calls_a_step(network: b2.Network) -> float:
     return (counts[1] - counts[0]) / 100
 
 
-def one_cell() -> Table:
+def one_cell():
     """The networks take turns, since a step this short is at the mercy of the machine."""
     b2.prefs.codegen.target = "cython"
 
@@ -185,9 +186,9 @@ def one_cell() -> Table:
 
     others = "pas hh_na_kinetic hh_k_kinetic expsyn ou_input ou_conductance geometric_brownian"
     networks = {
-        "Brian2 equations, Cython": b2.Network(hh_group(1)),
-        "`hh`": cell_with("hh"),
-        "`hh` and nine more mechanisms": cell_with("hh", *others.split(), "pas", "expsyn"),
+        "Brian2, Cython": b2.Network(hh_group(1)),
+        "`hh` × 1": cell_with("hh"),
+        "the same with nine more mechanisms": cell_with("hh", *others.split(), "pas", "expsyn"),
     }
     steps = 5000
 
@@ -196,13 +197,10 @@ def one_cell() -> Table:
         return b2.device._last_run_time  # Brian2's loop alone
 
     laps = [[lap(network) for network in networks.values()] for _ in range(40)]
-    times = [min(column) / steps * 1e6 for column in zip(*laps, strict=True)]
-    rows = [
-        [name, time, time / times[0], round(python_calls_a_step(network))]
-        for (name, network), time in zip(networks.items(), times, strict=True)
-    ]
-    columns = ["model", "µs per step", "relative", "Python calls per step"]
-    return Table("One Hodgkin-Huxley cell in runtime mode", columns, rows)
+    there, *times = map(min, zip(*laps, strict=True))
+    peer, *names = (f"{x} ({python_calls_a_step(y):.0f} Python calls)" for x, y in networks.items())
+    for name, here in zip(names, times, strict=True):
+        yield row(name, "runtime", steps, here, peer, there)
 
 
 def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> float:
@@ -224,56 +222,25 @@ def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> flo
     return min(run(), run())
 
 
-def bytes_per_site(sites: int) -> float:
-    tracemalloc.start()
-    network = b2.Network(dca.MechanismGroup("ou_input", sites, seed=1))
-    network.run(0.4 * ms, namespace={})
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / sites
+def beside_brian_and_arbor():
+    work = [(ou_group, sites, steps) for sites, steps in OU_WORK.items()]
+    *ou_brian, hh_brian = in_new_process(standalone, [*work, (hh_group, HH_CELLS, HH_STEPS)])
+    for threads in (1, 2):
+        mode = "runtime" + ", two threads" * (threads == 2)
+        yield row(f"`hh` × {HH_CELLS:,}", mode, HH_STEPS, hh_here(threads), BRIAN, hh_brian)
+    for (sites, steps), brian in zip(OU_WORK.items(), ou_brian, strict=True):
+        name, here = f"`ou_input` × {sites:,}", ou_here(sites, steps, 1)
+        yield row(name, "runtime", steps, here, BRIAN, brian)
+        if sites > 10:
+            yield row(name, "runtime", steps, here, "Arbor", ou_arbor(sites, steps, 1))
+            both = ou_here(sites, steps, 2), "Arbor, two threads", ou_arbor(sites, steps, 2)
+            yield row(name, "runtime, two threads", steps, *both)
 
 
 def tables() -> Iterator[Table]:
-    work = [(ou_group, sites, steps) for sites, steps in OU_WORK.items()]
-    *ou_standalone, hh_standalone = in_new_process(
-        standalone, [*work, (hh_group, HH_CELLS, HH_STEPS)]
-    )
-    rows = []
-    for (sites, steps), brian in zip(OU_WORK.items(), ou_standalone, strict=True):
-        for threads in (1, 2) if sites > 10 else (1,):
-            here, arbor = ou_here(sites, steps, threads), ou_arbor(sites, steps, threads)
-            scale = 1e9 / (sites * steps)
-            peer = [brian * scale, brian / here] if threads == 1 else ["", ""]
-            rows.append([sites, threads, here * scale, arbor * scale, arbor / here, *peer])
-    yield Table(
-        "Ornstein-Uhlenbeck sites, ns per site and step",
-        ["sites", "threads", "MechanismGroup", "Arbor", "ratio", "Brian2 standalone", "ratio"],
-        rows,
-    )
-
-    times = {
-        "MechanismGroup, one thread": hh_here(1),
-        "MechanismGroup, two threads": hh_here(2),
-        "Brian2 equations, runtime": network_seconds(b2.Network(hh_group(HH_CELLS)), HH_STEPS),
-        "Brian2 equations, standalone": hh_standalone,
-        "NEURON, exact rates": in_new_process(hh_neuron, False),
-        "NEURON, tabulated rates": in_new_process(hh_neuron, True),
-    }
-    first = next(iter(times.values()))
-    yield Table(
-        f"{HH_CELLS:,} Hodgkin-Huxley cells",
-        ["simulator", "ns per cell and step", "ratio"],
-        [[name, t * 1e9 / (HH_CELLS * HH_STEPS), t / first] for name, t in times.items()],
-    )
-
-    yield hh_standalone_beside_neuron()
-    yield one_cell()
-
-    yield Table(
-        "Peak memory of Ornstein-Uhlenbeck sites",
-        ["sites", "bytes per site"],
-        [[sites, bytes_per_site(sites)] for sites in (10_000, 100_000, 1_000_000)],
-    )
+    rows = [*hh_beside_neuron(), *beside_brian_and_arbor(), *one_cell()]
+    columns = ["work", "our mode", "ours", "peer", "peer's time", "ratio"]
+    yield Table("Mechanisms: µs per step", columns, rows)
 
 
 if __name__ == "__main__":

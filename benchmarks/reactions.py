@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import math
+import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.harness import Table, best_seconds, seconds, show
-from brian2_dca.reactions import ReactionNetwork
+from brian2_dca import ReactionNetwork, load_sbml
 from brian2_dca.reactions.equations import parse_equation
 from brian2_dca.sampling import METHODS, TooManyRatesError
 
@@ -21,15 +23,47 @@ class Case:
     initial: dict
     end: float
     runs: int = 1
+    from_sbml: bool = False
 
     @functools.cached_property
     def network(self):
-        return ReactionNetwork(self.reactions)
+        network = ReactionNetwork(self.reactions)
+        if not self.from_sbml:
+            return network
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "model.xml")).write_text(as_sbml(network), "utf-8")
+            return load_sbml(path)
 
     def simulate(self, end=None, samples=2, **options):
         times = np.linspace(0, self.end if end is None else end, samples)
         options = {"runs": self.runs, "seed": 1, "progress": False, **options}
         return self.network.simulate(self.initial, times, **options)
+
+
+def as_sbml(network):
+    """Write mass-action reactions as tools do: in concentrations, with local constants."""
+    import libsbml
+
+    model = (document := libsbml.SBMLDocument(2, 4)).createModel()
+    (cell := model.createCompartment()).setId("cell")
+    cell.setSize(1)
+    for name in network.species:
+        (species := model.createSpecies()).setId(name)
+        species.setCompartment("cell")
+        species.setInitialAmount(0)
+    for number, (equation, rate) in enumerate(network.reactions):
+        (reaction := model.createReaction()).setId(f"r{number}")
+        reaction.setReversible(False)
+        left, right = parse_equation(equation)
+        for side, create in [(left, reaction.createReactant), (right, reaction.createProduct)]:
+            for name, count in side.items():
+                (reference := create()).setSpecies(name)
+                reference.setStoichiometry(count)
+        factors = [f"({x} - {k})/{k + 1}" if k else x for x in left for k in range(left[x])]
+        (law := reaction.createKineticLaw()).setFormula("*".join(["cell", "k", *factors]))
+        (constant := law.createParameter()).setId("k")
+        constant.setValue(rate)
+    return libsbml.writeSBMLToString(document)
 
 
 def sir(people=10**6):
@@ -124,7 +158,7 @@ def rebop_seconds(case, samples):
     modes = [True, False]
     if len(case.reactions) > 100:  # the slower mode takes minutes here
         modes = [min(modes, key=lambda sparse: seconds(lambda: work(sparse, case.end / 100, 1)))]
-    return min((best_seconds(functools.partial(work, sparse)), sparse) for sparse in modes)
+    return min(best_seconds(functools.partial(work, sparse), 7) for sparse in modes)
 
 
 def beside_rebop():
@@ -132,23 +166,19 @@ def beside_rebop():
     short.name, short.runs = "SIR, 1,000 people", 1000
     large = ring(1000)
     large.end *= 5
-    rows = []
-    for case in [sir(), short, dimerisation(), vilar(), hill_switch(), large]:
+    rows, small = [], [sir(), dimerisation(), vilar()]
+    loaded = [replace(x, name=f"{x.name}, from SBML", from_sbml=True) for x in small]
+    for case in [*small, *loaded, short, hill_switch(), large]:
         result = case.simulate(samples=11)
         events = int(result.events.sum())
-        ours = best_seconds(functools.partial(case.simulate, samples=11))
-        theirs, sparse = rebop_seconds(case, 11)
+        ours = best_seconds(functools.partial(case.simulate, samples=11), 7)
+        theirs = rebop_seconds(case, 11)
         rows.append(
-            [case.name, len(case.reactions), case.runs, events, result.method]
-            + [1e9 * ours / events, 1e9 * theirs / events, "sparse" if sparse else "dense"]
-            + [theirs / ours]
+            [case.name, len(case.reactions), result.method]
+            + [1e9 * ours / events, 1e9 * theirs / events, theirs / ours]
         )
-    columns = ["network", "reactions", "runs", "events", '"auto"', "ns per event"]
-    return Table(
-        "Reaction networks beside rebop, on one thread",
-        [*columns, "rebop", "rebop's better mode", "speed-up"],
-        rows,
-    )
+    columns = ["network", "reactions", '"auto" takes', "ours", "rebop", "ratio"]
+    return Table("Reaction networks: ns per event", columns, rows)
 
 
 def prepared(case, method, target):
@@ -170,6 +200,10 @@ def best_in_turn(timers, rounds=5):
 
 
 def crossover(cases):
+    """Times leave out the set-up of a run. A dash is a method that cannot run, or takes too long.
+
+    Fluxes round a ring even out, which is the best case for "rejection".
+    """
     rows = []
     for case in cases:
         timers = {}
@@ -191,6 +225,7 @@ def crossover(cases):
 
 
 def scaling(cases):
+    """The work per event is constant. What grows is the wait for memory."""
     times = best_in_turn([prepared(case, "composition_rejection", 0.2) for case in cases], 9)
     return Table(
         "Composition-rejection from small to large networks",

@@ -1,4 +1,4 @@
-"""The retina: beside Brian2's C++ standalone mode, against size, and the error of a time step."""
+"""The retina: beside Brian2's C++ standalone mode, where its time goes, and against size."""
 
 import gc
 from collections.abc import Iterator
@@ -10,13 +10,7 @@ from scipy import sparse
 
 import brian2_dca as dca
 from benchmarks import plain_brian
-from benchmarks.harness import (
-    Table,
-    best_seconds,
-    seconds,
-    show,
-    whole_process,
-)
+from benchmarks.harness import Table, best_seconds, seconds, show
 from brian2_dca.jit import kernel
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.graph import as_graph
@@ -156,6 +150,7 @@ def _written_by_hand(sampler, stream, graph, v, reached, spike_i, spike_t, thres
 
 
 def cost_of_generality(matrix) -> Table:
+    """`ThreeRateGroup` is a preset of `MarkovGroup`, since a loop of its own would gain little."""
     size, graph = matrix.shape[0], as_graph(matrix, matrix.shape[0])
     preset = time_run(lambda: three_rate(matrix, 1 * ms), DURATION)[0]
     general = time_run(lambda: as_markov_group(matrix, 1 * ms), DURATION)[0]
@@ -192,6 +187,7 @@ def cost_of_generality(matrix) -> Table:
 
 
 def against_size() -> Iterator[Table]:
+    """The work per event is constant. Its time grows as the state leaves the caches."""
     busy, dormant = [], []
     for side in (64, 128, 256, 512, 1024, 2048):
         matrix = wiring(side)
@@ -233,63 +229,12 @@ def active_patch(matrix, side):
     return events, *(time / steps * 1e6 for time in (alone, driven, *programs))
 
 
-def error_of_the_time_step() -> Table:
-    """How long a plane wave takes from column 16 to column 112 of many strips."""
-    strips, width, length = 100, 16, 256
-    matrix = sparse.block_diag([wiring(width, length)] * strips, format="csr")
-    column, strip = (
-        np.arange(matrix.shape[0]) % length,
-        np.arange(matrix.shape[0]) // (width * length),
-    )
-    quiet = {"tau_p": 1e4 * second, "tau_r": 1e4 * second}
-
-    def crossing(i, t):
-        means = []
-        for position in (16, 112):
-            there = column[i] == position
-            means.append(np.bincount(strip[i[there]], t[there]) / np.bincount(strip[i[there]]))
-        times = (means[1] - means[0]) * 1e3
-        return times.mean(), times.std(ddof=1) / np.sqrt(strips)
-
-    group = three_rate(matrix, 1 * ms, **quiet)
-    group.v[column < 4] = 7
-    exact = dca.ExactSpikeMonitor(group)
-    b2.Network(group, exact).run(1 * second, namespace={})
-    truth, error = crossing(exact.i, exact.t_)
-    rows = [["exact", f"{truth:.1f} ± {error:.1f}", ""]]
-    for step in (5, 2, 1, 0.1) * ms:
-
-        def build(step=step):
-            network, group, monitor = plain_brian.retina(matrix, step, PARAMETERS | quiet)
-            group.v, group.fire = 7 * (column < 4), np.where(column < 4, 0, -1)
-            return network, lambda: crossing(monitor.i[:], monitor.t_[:])
-
-        time, error = plain_brian.standalone(build, 1 * second).result
-        rows.append([f"{step / ms:g}", f"{time:.1f} ± {error:.1f}", f"{time / truth - 1:+.1%}"])
-    return Table("The clock-driven model's error", ["dt (ms)", "crossing time (ms)", "error"], rows)
-
-
-def whole_example() -> Table:
-    script = """
-import runpy, sys, tempfile
-with tempfile.TemporaryDirectory() as folder:
-    sys.argv = ["", "--output", folder + "/waves.png", *{}]
-    runpy.run_path("examples/retina_waves.py")
-"""
-    modes = {"runtime": [], "standalone": ["--standalone"]}
-    rows = [[mode, *whole_process(script.format(flags))] for mode, flags in modes.items()]
-    columns = ["mode", "wall time (s)", "peak memory (MB)"]
-    return Table("`examples/retina_waves.py`, with a filled cache", columns, rows)
-
-
 def tables() -> Iterator[Table]:
     b2.BrianLogger.suppress_name("repeated_spike")
-    yield whole_example()
     matrix = wiring(512)
     yield against_standalone(matrix)
     yield cost_of_generality(matrix)
     yield from against_size()
-    yield error_of_the_time_step()
 
 
 if __name__ == "__main__":
