@@ -11,7 +11,9 @@ EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_example(example, tmp_path):
+def test_example(example, tmp_path, request):
+    target = request.config.getoption("--target")
+    (tmp_path / "brian_preferences").write_text(f"codegen.target = {target!r}")
     command = [sys.executable, example, "--quick", "--output", "picture.png"]
     if example.stem == "retina_waves":
         command += ["--animation", "waves.gif"]

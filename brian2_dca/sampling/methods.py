@@ -15,7 +15,7 @@ from brian2_dca.sampling.interface import ALGORITHMS, TooManyRatesError, rate_of
 METHODS = tuple(ALGORITHMS)
 #: The methods that have a class for each distinct rate, and so can run out of classes.
 DISCRETE_METHODS = ("dca", "bulk")
-CLASS_LIMIT = f'method "dca" holds at most {dca.MAX_CLASSES} distinct rates, as does "bulk"'
+CLASS_LIMIT = f'like "bulk", method "dca" holds at most {dca.MAX_CLASSES} distinct rates'
 
 #: The version of the form that `flatten_sampler` returns.
 SAMPLER_FORMAT = 1

@@ -81,7 +81,7 @@ class Member:
         self.interior: Interior | None = None
         self.warned: set[str] = set()
         self._links: list[tuple[Elements, Link]] = []
-        self._pathways: list[weakref.ref[Any]] = []
+        self._deliveries: list[weakref.ref[Any]] = []
 
     @property
     def slots(self) -> tuple[str, ...]:
@@ -94,19 +94,20 @@ class Member:
         return writes_ions(self.sites.mechanism)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_links": [], "_pathways": []}
+        return vars(self) | {"_links": [], "_deliveries": []}
 
     def register(self, pathway: Any) -> int:
         """Return the number by which pending events know a pathway onto these sites."""
-        self._pathways.append(weakref.ref(pathway))
-        return len(self._pathways)
+        self._deliveries.append(weakref.ref(pathway))
+        return len(self._deliveries)
 
     def _wire(self) -> None:
         if events := self.sites.events:
             objects = run_being_prepared().objects
-            pathways = [reference() for reference in self._pathways]
-            listed = (x and (*x.arrays(), not objects or x in objects) for x in pathways)
-            found = [Pathway(*fields) if fields else None for fields in listed]
+            found = [
+                None if x is None else Pathway(*x.arrays(), not objects or x in objects)
+                for x in (reference() for reference in self._deliveries)
+            ]
             back_end().perform(events.wire(found, self.sites.program.phases["receive"]))
 
     def connect(self) -> None:
@@ -143,8 +144,9 @@ class Member:
         self._set_times()
         back_end().perform(self._follow_indices())
         phases.initialize(sites, back_end().perform, partial(self._update_inputs, namespace))
-        for pathway in filter(None, (x() for x in self._pathways)) if again or sites.events else ():
-            pathway.start_connections(anew=again)
+        for reference in self._deliveries if again or sites.events else ():
+            if (pathway := reference()) is not None:
+                pathway.start_connections(anew=again)
         back_end().perform(phases.delivery_calls(sites, 0.0))
 
     def _update_inputs(self, namespace: Any) -> None:

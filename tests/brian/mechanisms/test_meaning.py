@@ -88,11 +88,11 @@ def test_net_receive_moves_the_hosts_voltage_and_initialising_restarts_connectio
 
 
 def test_a_breakpoint_without_a_current_sees_the_end_of_the_step(load, run):
-    text = "NEURON { SUFFIX peak } ASSIGNED { top when } BREAKPOINT { top = v  when = t }"
+    text = "NEURON { SUFFIX peak } ASSIGNED { top moment } BREAKPOINT { top = v  moment = t }"
     cell = b2.NeuronGroup(1, "dv/dt = 2*mV/ms : volt", method="euler")
     group = dca.MechanismGroup(load(text), cell)
     run(1, cell, group)
-    assert (group.top[0], group.when_peak[0]) == pytest.approx((2, 1))
+    assert (group.top[0], group.moment[0]) == pytest.approx((2, 1))
 
 
 def test_a_conductance_that_is_not_finite_is_an_error(load, run):

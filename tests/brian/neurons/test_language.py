@@ -254,9 +254,9 @@ def ring(size):
 
 @pytest.mark.parametrize("refractory", [False, 0 * ms], ids=["discrete", "continuous"])
 def test_a_model_of_many_transitions_has_the_right_law(refractory):
-    size, wiring = 19, sparse.eye_array(100_000, k=1) + sparse.eye_array(100_000, k=-99_999)
+    size, wiring = 19, sparse.eye_array(400_000, k=1) + sparse.eye_array(400_000, k=-399_999)
     model = "x : integer\nheard : integer", ring(size), wiring
-    group = dca.MarkovGroup(100_000, *model, refractory=refractory, seed=1)
+    group = dca.MarkovGroup(400_000, *model, refractory=refractory, seed=1)
     b2.Network(group).run(30 * ms, namespace={})
 
     def law(speed):

@@ -323,7 +323,7 @@ def test_every_sampler(tmp_path):
 
 def test_a_sweep_compiles_once_and_faults_reach_python(tmp_path):
     def script(table):
-        fire = dca.Transition("rate*table(t)", spike=True)
+        fire = dca.Transition("rate*table(15*ms)", spike=True)
         options = {"namespace": {"table": table}, "seed": 1, "dt": 1 * ms, "name": "group"}
         group = dca.MarkovGroup(200, "rate : Hz", {"fire": fire}, method="dca", **options)
         return group, dca.ExactSpikeMonitor(group)

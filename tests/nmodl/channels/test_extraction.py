@@ -148,7 +148,9 @@ def test_other_states_stay_deterministic(read):
 def test_a_scheme_may_be_driven_by_a_ligand_or_another_scheme(read):
     reactions = "~ C + 2 T <-> O (3, 1) ~ O <-> D (p^2, 0) ~ p <-> q (1, 0)"
     extraction = read(scheme(reactions, "C O D p q", parameters="T = 2"))
-    assert np.allclose(generator(extraction, p=0.5), [[-12, 12, 0], [1, -1.25, 0.25], [0, 0, 0]])
+    rate = (0.5 / 1.025) ** 2  # after p's backward Euler step, as in the deterministic file
+    expected = [[-12, 12, 0], [1, -1 - rate, rate], [0, 0, 0]]
+    assert np.allclose(generator(extraction, p=0.5), expected)
     assert 0 < run(extraction, "advance", p=0.5)["q"] < 0.0125
 
 
