@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 import brian2_dca as dca
 
 os.environ["MPLBACKEND"] = "Agg"
+#: Optimising Brian2's own code takes most of a build, and does not touch the kernels.
+QUICK_BUILD = ["-w", "-O0", "-std=c++17"]
 
 settings.register_profile(
     "seeded",
@@ -33,8 +35,19 @@ def fresh_brian(request):
     gc.freeze()
     if brian2 := sys.modules.get("brian2"):
         brian2.prefs.codegen.target = request.config.getoption("--target")
+        brian2.prefs.codegen.cpp.extra_compile_args = QUICK_BUILD
         brian2.start_scope()
         brian2.defaultclock.dt = 0.1 * brian2.ms
+
+
+@pytest.fixture
+def workplace(tmp_path, request):
+    """A folder whose scripts get the tests' target, and spend no time optimising Brian2's C++."""
+    (tmp_path / "brian_preferences").write_text(
+        f"codegen.target = {request.config.getoption('--target')!r}\n"
+        f"codegen.cpp.extra_compile_args = {QUICK_BUILD}\n"
+    )
+    return tmp_path
 
 
 @pytest.fixture(scope="session")

@@ -18,12 +18,10 @@ def code_of(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.stem
 )
-def test_code(page, tmp_path, request):
-    target = request.config.getoption("--target")
-    (tmp_path / "brian_preferences").write_text(f"codegen.target = {target!r}")
-    (tmp_path / "page.py").write_text(code_of(page), "utf-8")
+def test_code(page, workplace):
+    (workplace / "page.py").write_text(code_of(page), "utf-8")
     result = subprocess.run(
-        [sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "page.py"], cwd=workplace, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
 

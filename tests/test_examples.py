@@ -11,20 +11,18 @@ EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
-def test_example(example, tmp_path, request):
-    target = request.config.getoption("--target")
-    (tmp_path / "brian_preferences").write_text(f"codegen.target = {target!r}")
+def test_example(example, workplace):
     command = [sys.executable, example, "--quick", "--output", "picture.png"]
     if example.stem == "retina_waves":
         command += ["--animation", "waves.gif"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    result = subprocess.run(command, cwd=workplace, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert all(image.imread(tmp_path / name).std() > 0.02 for name in command[4::2])
+    assert all(image.imread(workplace / name).std() > 0.02 for name in command[4::2])
 
 
-def test_the_retina_is_the_same_in_standalone_mode(tmp_path):
+def test_the_retina_is_the_same_in_standalone_mode(workplace):
     (example,) = (path for path in EXAMPLES if path.stem == "retina_waves")
     for name, options in [("a.png", []), ("b.png", ["--standalone"])]:
         command = [sys.executable, example, "--quick", "--output", name, *options]
-        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert (image.imread(tmp_path / "a.png") == image.imread(tmp_path / "b.png")).all()
+        subprocess.run(command, cwd=workplace, check=True, capture_output=True)
+    assert (image.imread(workplace / "a.png") == image.imread(workplace / "b.png")).all()

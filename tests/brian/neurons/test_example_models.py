@@ -90,10 +90,14 @@ def chain_of(case, factor=1.0):
     return MasterEquation(case.start, lambda state: case.moves(state, **values))
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    "case", [WilsonCowan(), QuantisedStein(), Epidemic()], ids=lambda c: c.observed[0]
-)
+CASES = [WilsonCowan(), QuantisedStein(), Epidemic()]
+#: Each pair is a kernel to compile. A model meets its default sampler, and a third of all.
+PAIRS = [
+    (case, x) for k, case in enumerate(CASES) for x in dict.fromkeys([case.auto, *METHODS[k::3]])
+]
+
+
+@pytest.mark.parametrize(("case", "method"), PAIRS, ids=lambda x: getattr(x, "observed", [x])[0])
 def test_transient_and_stationary_law(case, method):
     size, count, samples = len(case.weights), 60, 1500
     group = dca.MarkovGroup(

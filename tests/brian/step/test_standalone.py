@@ -25,15 +25,9 @@ from tests.brian.step.support import poisson_count, poisson_group, train, warnin
 @contextlib.contextmanager
 def standalone(**options):
     b2.set_device("cpp_standalone", **{"build_on_run": False} | options)
-    # Optimising Brian2's own code takes most of the time, and does not touch the kernels.
-    flags, b2.prefs.codegen.cpp.extra_compile_args = (
-        b2.prefs.codegen.cpp.extra_compile_args,
-        ["-w", "-std=c++17"],
-    )
     try:
         yield b2.get_device()
     finally:
-        b2.prefs.codegen.cpp.extra_compile_args = flags
         b2.prefs.devices.cpp_standalone.openmp_threads = 0
         b2.device.reinit()
         b2.set_device("runtime")
