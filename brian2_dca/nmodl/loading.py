@@ -11,7 +11,7 @@ from brian2_dca.nmodl.analysis.checker import check
 from brian2_dca.nmodl.analysis.flatten import SYSTEMS, Flattener
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
-from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint
+from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint, missed_first_breakpoint
 from brian2_dca.nmodl.solvers.lowering import lower
 from brian2_dca.nmodl.solvers.methods import solve
 from brian2_dca.nmodl.syntax.includes import Source, read_source
@@ -47,6 +47,8 @@ def _survey(mechanism: Mechanism) -> list[tuple[int, str, bool]]:
     for name in accumulated_in_breakpoint(mechanism):
         reason = f"BREAKPOINT changes {name} once in each step, where NEURON runs it twice"
         notes.append((mechanism._breakpoint[0].line, reason, True))
+    for line, reason in missed_first_breakpoint(mechanism):
+        notes.append((line, f"{reason}, where NEURON also runs BREAKPOINT to initialise", True))
     phases = program.phases.values()
     for name, ion in mechanism._ions.items():
         line, is_read = mechanism._variables[name].line, any(name in x.inputs for x in phases)

@@ -109,7 +109,9 @@ class Site:
         return None
 
     def prepare(self, step: int) -> None:
-        self.clamp.command = self.job["command"][step] + self.offset
+        """The clamp overshoots a little. A voltage that crept on would set a new peak each step."""
+        now, before = (self.job["command"][max(k, 0)] for k in (step, step - 1))
+        self.clamp.command = now + 1e-9 * (now - before) + self.offset
         for key, course in self.job["pointers"].items():
             if course:
                 self.pointed[key].x[0] = course[step]

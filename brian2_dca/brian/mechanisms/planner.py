@@ -68,7 +68,8 @@ class HostPlanner(Planner):
         self._clear()  # the last run may have ended in an error
         groups: list[Any] = [x for x in run.objects if isinstance(x, HasMember)]
         self._members = [x._member for x in groups if x._planner is self and x.active]
-        self._members.sort(key=lambda member: member.order)
+        # Not by `order` itself: a writer of ions moves its operation forward, perhaps into a tie.
+        self._members.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
         self._workers = Workers()
         prepared = run.objects[: run.objects.index(self)]
         self._check_writers_of_channels(prepared)

@@ -48,6 +48,18 @@ def accumulated_in_breakpoint(mechanism: Mechanism) -> list[str]:
     return [x for x in own if x not in before and x not in mechanism._ions]
 
 
+def missed_first_breakpoint(mechanism: Mechanism) -> Iterator[tuple[int, str]]:
+    """Yield the lines at which it can show that NEURON also runs BREAKPOINT while initialising."""
+    if hook := mechanism._blocks.get("BEFORE STEP"):
+        ions = (name for name, ion in mechanism._ions.items() if ion.quantity == "current")
+        for name in sorted(s.names_in(hook.body) & {*mechanism.currents, *ions}):
+            yield hook.line, f"BEFORE STEP reads {name} before the first step has computed it"
+    phase = lower(mechanism).phases["current"]
+    timed = (name for name, sources in _assigned_from(phase, True).items() if "t" in sources)
+    if names := ", ".join(x for x in timed if x in mechanism.states and x in phase.inputs):
+        yield mechanism._breakpoint[0].line, f"BREAKPOINT does not set {names} at t = 0"
+
+
 def unshared_globals(mechanism: Mechanism) -> Iterator[str]:
     """Yield those that carry a site's own value from one block or step to another."""
     phases = lower(mechanism).phases

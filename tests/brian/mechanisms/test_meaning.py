@@ -102,6 +102,16 @@ def test_a_conductance_that_is_not_finite_is_an_error(load, run):
         run(1, cell, dca.MechanismGroup(load(text), cell, conductance="g"))
 
 
+@pytest.mark.parametrize("order", [-2, -1, 1])
+def test_a_sum_is_fresh_whatever_the_order_of_a_source_and_a_pool(load, run, order):
+    source = "NEURON { SUFFIX source  USEION k WRITE ik } BREAKPOINT { ik = t }"
+    pump = "NEURON { SUFFIX pump  USEION k WRITE ik, ko } STATE { ko } BREAKPOINT { ik = 1 }"
+    cell = b2.NeuronGroup(1, "v : volt\ntotal : amp/meter**2")
+    first = dca.MechanismGroup(load(source), cell, ions={"ik": "total"}, order=order)
+    run(0.2, cell, first, dca.MechanismGroup(load(pump), cell, ions={"ik": "total"}))
+    assert cell.total[0] / DENSITY == pytest.approx(1.15)
+
+
 def said_by(action):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -133,6 +143,9 @@ def test_defaults_that_ignore_a_written_concentration_and_lost_writes_warn_once(
         ("BREAKPOINT { z = 0.5*z + v  i = 0 }", "changes z once"),
         ("BREAKPOINT { if (v > 0) { z = 1 }  i = z }", None),
         ("BEFORE BREAKPOINT { z = 0.5*z + v } BREAKPOINT { i = z }", None),
+        ("BEFORE STEP { z = i } BREAKPOINT { i = v }", "reads i before the first step"),
+        ("STATE { u } BREAKPOINT { if (t <= 0) { u = v }  i = u }", "does not set u at t = 0"),
+        ("STATE { u } BREAKPOINT { u = t  i = u }", None),
         ("INITIAL { t = 3 }", "copy"),
         ("INITIAL { p(1) } PROCEDURE p(a) { TABLE z FROM 0 TO 1 WITH 5  z = a*a }", "TABLE"),
     ],
