@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from benchmarks.harness import Table, show
 from brian2_dca import NmodlError, load_mechanism
@@ -86,7 +87,8 @@ def mean_current(mechanism: Mechanism, channels: int | None) -> np.ndarray:
                 put(name, calcium)
         if not sites.initialized:
             phases.initialize(sites)
-            currents = Playlist(phases.current_calls(sites, Now(t), dt, conductance=False))
+            opening = phases.opening_calls(sites, Now(t), dt)
+            currents = Playlist([*opening, *phases.current_calls(sites, conductance=False)])
             advance = Playlist(phases.advance_calls(sites))
         for step in range(round(duration / DT) * substeps):
             currents.play()
@@ -103,6 +105,7 @@ def _has_noise(mechanism: Mechanism) -> bool:
 
 
 def examine(path: Path) -> Result:
+    warnings.simplefilter("ignore")
     try:
         mechanism = load_mechanism(path)
     except NmodlError as error:
@@ -134,10 +137,10 @@ def examine(path: Path) -> Result:
 
 def tables(folder: Path, pattern: str = "*.mod") -> Iterator[Table]:
     paths, results = sorted(folder.rglob(pattern)), {}
-    with warnings.catch_warnings(), progress_bar(len(paths), "file") as bar:
-        warnings.simplefilter("ignore")
-        for path in paths:
-            results[str(path.relative_to(folder))] = examine(path)
+    found = Parallel(-1, return_as="generator")(delayed(examine)(path) for path in paths)
+    with progress_bar(len(paths), "file") as bar:
+        for path, result in zip(paths, found, strict=True):
+            results[str(path.relative_to(folder))] = result
             bar.update()
     counts = Counter(result.outcome for result in results.values())
     channels = sum(counts[outcome] for outcome in CANDIDATES)

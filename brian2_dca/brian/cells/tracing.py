@@ -77,6 +77,7 @@ def read_with_morphio(text: str, extension: str) -> Any:
         said = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())
         place = re.search(r"\$STRING\$:(\d+):\w+", said)
         cause = said.replace(place[0], "").strip() if place else said
+        cause = cause.replace("Can't iterate past the end", "the file ends before the cell does")
         raise Fault(cause, int(place[1]) if place else None) from None
 
 

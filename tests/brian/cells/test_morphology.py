@@ -162,6 +162,7 @@ def test_sections_without_length_and_tips_without_width(shape):
         (SWC + "19 1 1 0 0 1 9", "line 19: the soma hangs on a neurite"),
         (ASC.replace("60 5 0 2", "60 five 0 2"), "line 22: .*five"),
         (ASC[:-3], r"line \d+: .*end of file"),
+        ("; nothing (but a comment)", "the file ends before the cell does"),
         (
             ASC.replace("60 5 0 2", "60 5 0 0"),
             r"basal section that starts at \(12, 0, 0\) has a diameter of 0",
