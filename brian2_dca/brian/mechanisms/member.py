@@ -104,10 +104,13 @@ class Member:
     def _wire(self) -> None:
         if events := self.sites.events:
             objects = run_being_prepared().objects
-            found = [
-                None if x is None else Pathway(*x.arrays(), not objects or x in objects)
-                for x in (reference() for reference in self._deliveries)
-            ]
+
+            def described(pathway: Any) -> Pathway:
+                targets, arguments = pathway.arrays()
+                return Pathway(targets, arguments, not objects or pathway in objects)
+
+            alive = (reference() for reference in self._deliveries)
+            found = [None if x is None else described(x) for x in alive]
             back_end().perform(events.wire(found, self.sites.program.phases["receive"]))
 
     def connect(self) -> None:
