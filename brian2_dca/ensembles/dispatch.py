@@ -168,15 +168,25 @@ def _end_with(caller: int, initializer: Any, arguments: tuple[Any, ...]) -> None
     parent = os.getppid()
 
     def watch() -> None:
-        with contextlib.suppress(ProcessLookupError):
-            while os.getppid() == parent:
-                os.kill(caller, 0)
-                time.sleep(0.5)
+        while os.getppid() == parent and _is_running(caller):
+            time.sleep(0.5)
         os._exit(1)
 
     threading.Thread(target=watch, name="brian2_dca watch", daemon=True).start()
     if initializer is not None:
         initializer(*arguments)
+
+
+def _is_running(process: int) -> bool:
+    """A killed process still takes signals until its own parent waits for it."""
+    try:
+        os.kill(process, 0)
+        with open(f"/proc/{process}/stat", "rb") as status:
+            return status.read().rpartition(b")")[2].split()[0] != b"Z"
+    except ProcessLookupError:
+        return False
+    except OSError:  # not every system has /proc
+        return True
 
 
 def _run_in_worker(token: str, data: bytes | np.ndarray, job: Job) -> Outcome:

@@ -1,5 +1,6 @@
 """Workers that come late, and callers that go early."""
 
+import sys
 import threading
 import time
 
@@ -67,4 +68,20 @@ def test_workers_end_when_their_caller_is_killed(start_script, tmp_path):
 
     assert len(workers) >= 3
     wait_until(lambda: not any(map(is_alive, workers)))
+    caller.communicate()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_a_worker_ends_if_its_caller_was_killed_while_it_started(start_script):
+    caller = start_script("import time; time.sleep(1000)")
+    caller.kill()  # and nobody waits for it
+    worker = start_script(f"""
+        import time
+        from brian2_dca.ensembles.dispatch import _end_with
+
+        _end_with({caller.pid}, None, ())
+        time.sleep(1000)
+    """)
+    _, errors = worker.communicate(timeout=60)
+    assert worker.returncode == 1 and not errors
     caller.communicate()
