@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 
 from benchmarks.harness import Table, show
 from brian2_dca.cli import mod_files
-from brian2_dca.survey.verdict import AGREES, REFUSED, Verdict, examine
+from brian2_dca.neuron.verdict import AGREES, REFUSED, Verdict, examine
 
 
 def examined(path):

@@ -11,14 +11,14 @@ from scipy import sparse
 import brian2_dca as dca
 from benchmarks import plain_brian
 from benchmarks.harness import Table, best_seconds, seconds, show
+from brian2_dca.events.clock import next_event_time
 from brian2_dca.jit import kernel
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
+from brian2_dca.markov.discrete.loop import prefetch_connections
 from brian2_dca.markov.graph import as_graph
-from brian2_dca.markov.loop import prefetch_connections
 from brian2_dca.rng.stream import exponential, new_stream
 from brian2_dca.sampling import interface as samplers
 from brian2_dca.sampling import make_sampler
-from brian2_dca.sampling.clock import next_event_time
 
 PARAMETERS = {"threshold": 7, "tau_p": 1 * second, "tau_f": 10 * ms, "tau_r": 1 * second}
 DURATION = 14.7 * second  # about 1.5 million spikes at 512 × 512

@@ -16,7 +16,7 @@ def mod_files(path: Path) -> list[Path]:
 
 
 def _check(paths: Sequence[Path], with_neuron: bool) -> int:
-    from brian2_dca.survey.verdict import REFUSED, STOPS, examine
+    from brian2_dca.neuron.verdict import REFUSED, STOPS, examine
 
     outcomes, failed = [], False
     for path in paths:

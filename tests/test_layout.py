@@ -11,8 +11,8 @@ import pytest
 import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
-LAYERS = """checks progress storage model_files moved jit rng sampling lattice reactions markov
-    nmodl brian ensembles plotting survey cli __init__""".split()
+LAYERS = """checks progress storage model_files moved jit rng sampling events lattice reactions
+    markov nmodl cable brian neuron ensembles plotting cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
     "brian": "step neurons mechanisms cells".split(),
@@ -35,6 +35,7 @@ def test_imports_point_upwards():
             if top == "brian2_dca" and LAYERS.index(rest[0]) > LAYERS.index(layer):
                 downwards.add((layer, rest[0]))
             assert top != "brian2" or layer == "brian", file
+            assert top != "neuron" or layer == "neuron", file
     assert downwards == {("reactions", "plotting")}
 
 

@@ -120,7 +120,7 @@ def test_a_checkpoint_whose_rates_were_held_over_each_step_goes_on_with_exact_on
     assert_mean(intervals, 0.009 * np.sqrt(np.pi / 2), detects=0.024)
 
 
-def test_a_transition_has_the_fingerprint_that_results_folders_hold():
+def test_a_transition_has_the_hash_that_results_folders_hold():
     assert dca.Transition("1*Hz").__reduce_ex__(4)[2] == dict(
         rate="1*Hz", condition=None, effect=None, targets=None, spike=False
     )

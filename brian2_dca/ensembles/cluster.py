@@ -17,7 +17,7 @@ from brian2_dca.ensembles.plan import Job
 
 #: The scheduler knows of this many tasks at a time. An adaptive cluster grows by what it knows of.
 BACKLOG = 4096
-_LARGE = 2**14  # bytes from which the work is sent once, and not with each task
+_LARGE = 2**14  # bytes from which the study is sent once, and not with each task
 
 
 def results_on(

@@ -18,17 +18,17 @@ import numpy as np
 
 from brian2_dca.ensembles.isolation import fresh_start, inside_trial, own_process
 from brian2_dca.ensembles.plan import Job, Point
-from brian2_dca.ensembles.transport import dump_result, dump_work, load_work
+from brian2_dca.ensembles.transport import dump_result, dump_study, load_study
 from brian2_dca.model_files import Digests, noting
 
 _DASK = "DaskDistributedBackend"
 _LARGE = 2**20  # bytes from which joblib shares an array among workers
 
-_loaded: dict[str, "Work"] = {}
+_loaded: dict[str, "Study"] = {}
 
 
 @dataclass(frozen=True)
-class Work:
+class Study:
     """What all jobs of an ensemble share."""
 
     trial: Callable[..., Any]
@@ -58,12 +58,12 @@ def runs_here(n_jobs: int | None) -> bool:
     return not _active(_DASK) and joblib.effective_n_jobs(n_jobs) == 1
 
 
-def run_here(work: Work, jobs: list[Job], deliver: Deliver, stored: bool) -> None:
+def run_here(study: Study, jobs: list[Job], deliver: Deliver, stored: bool) -> None:
     """Run the jobs in order. Unless results are `stored`, they need not be picklable."""
     for job in jobs:
         try:
-            with own_process(), fresh_start(job.seed, work.settings), noting() as files:
-                value = work.trial(job.seed, **work.points[job.point])
+            with own_process(), fresh_start(job.seed, study.settings), noting() as files:
+                value = study.trial(job.seed, **study.points[job.point])
                 try:
                     # A copy, as from a worker: a later trial may reuse the memory.
                     value = pickle.loads(_dump(value))
@@ -77,11 +77,11 @@ def run_here(work: Work, jobs: list[Job], deliver: Deliver, stored: bool) -> Non
 
 
 def run_on_workers(
-    work: Work, jobs: list[Job], deliver: Deliver, stored: bool, n_jobs: int | None
+    study: Study, jobs: list[Job], deliver: Deliver, stored: bool, n_jobs: int | None
 ) -> None:
     """Run the jobs on the active joblib backend, delivering each outcome as it arrives."""
     try:
-        data = dump_work(work)
+        data = dump_study(study)
     except Exception as error:
         raise TypeError(
             f"the trial cannot be sent to workers ({error!r}); create Brian2 objects, open files "
@@ -194,10 +194,10 @@ def _run_in_worker(token: str, data: bytes | np.ndarray, job: Job) -> Outcome:
         with own_process():
             if token not in _loaded:
                 _loaded.clear()
-                _loaded[token] = load_work(data)
-            work = _loaded[token]
-            with fresh_start(job.seed, work.settings), noting() as files:
-                value = _dump(work.trial(job.seed, **work.points[job.point]))
+                _loaded[token] = load_study(data)
+            study = _loaded[token]
+            with fresh_start(job.seed, study.settings), noting() as files:
+                value = _dump(study.trial(job.seed, **study.points[job.point]))
             return Outcome(job, value, files=_lasting(files))
     except (Exception, SystemExit) as error:
         return _failure(job, error)._replace(error=None)  # an exception may not unpickle

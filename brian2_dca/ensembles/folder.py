@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from brian2_dca.ensembles import inputs
-from brian2_dca.ensembles.fingerprint import value_hash
+from brian2_dca.ensembles.identity import value_hash
 from brian2_dca.ensembles.plan import Job, Point
 from brian2_dca.ensembles.transport import dump_result
 from brian2_dca.model_files import Digests

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from brian2_dca.ensembles.dispatch import Outcome, Work
+    from brian2_dca.ensembles.dispatch import Outcome, Study
     from brian2_dca.ensembles.folder import Folder
     from brian2_dca.ensembles.plan import Job, Point, Sweep
 
@@ -127,15 +127,15 @@ def ensemble(
     """
     from brian2_dca.checks import check_integer
     from brian2_dca.ensembles import dispatch, plan
-    from brian2_dca.ensembles.fingerprint import fingerprint
     from brian2_dca.ensembles.folder import Folder
+    from brian2_dca.ensembles.identity import identify
     from brian2_dca.ensembles.isolation import brian_settings
     from brian2_dca.rng.seeds import resolve_seed
 
     points = None if sweep is None else plan.sweep_points(sweep)
-    work = dispatch.Work(trial, points or [{}], brian_settings())
-    plan.check_callable(trial, work.points)
-    runs = check_integer("runs", runs, 0, plan.MAX_TRIALS // len(work.points))
+    study = dispatch.Study(trial, points or [{}], brian_settings())
+    plan.check_callable(trial, study.points)
+    runs = check_integer("runs", runs, 0, plan.MAX_TRIALS // len(study.points))
     if n_jobs is not None and (n_jobs := check_integer("n_jobs", n_jobs, -(2**31))) == 0:
         raise ValueError("n_jobs must be a number of workers, or -1 for all cores, got 0")
     # Drawn even if the folder has a seed: the script goes on alike whether or not it resumed.
@@ -144,19 +144,19 @@ def ensemble(
     store = None if folder is None else Folder(folder)
     with contextlib.nullcontext() if store is None else store.opened():
         if store is not None:
-            identity = fingerprint(trial, work.points, work.settings)
+            identity = identify(trial, study.points, study.settings)
             seed = store.claim(seed, drawn, points, identity, check_trial)
-        state = _Ensemble(seed, plan.plan_jobs(seed, runs, len(work.points)), points, store)
+        state = _Ensemble(seed, plan.plan_jobs(seed, runs, len(study.points)), points, store)
         if store is not None and state.values:
             print(store.notice(len(state.values), len(state.jobs)), file=sys.stderr)
         if missing := state.missing():
             here = dispatch.runs_here(n_jobs)
             try:
-                state.run(work, missing, here, n_jobs, progress)
+                state.run(study, missing, here, n_jobs, progress)
             finally:
                 if store is not None and here:
                     with contextlib.suppress(OSError):  # must not hide the results or an error
-                        store.also_accept(identity, fingerprint(trial, work.points, work.settings))
+                        store.also_accept(identity, identify(trial, study.points, study.settings))
     return state.finish()
 
 
@@ -174,7 +174,9 @@ class _Ensemble:
     def missing(self) -> list[Job]:
         return [job for job in self.jobs if job not in self.values]
 
-    def run(self, work: Work, jobs: list[Job], here: bool, n_jobs: int | None, show: bool) -> None:
+    def run(
+        self, study: Study, jobs: list[Job], here: bool, n_jobs: int | None, show: bool
+    ) -> None:
         from brian2_dca.ensembles.dispatch import run_here, run_on_workers
         from brian2_dca.progress import progress_bar
 
@@ -190,9 +192,9 @@ class _Ensemble:
         try:
             with progress_bar(len(jobs), "trial", show) as bar:
                 if here:
-                    run_here(work, jobs, deliver, self.folder is not None)
+                    run_here(study, jobs, deliver, self.folder is not None)
                 else:
-                    run_on_workers(work, jobs, deliver, self.folder is not None, n_jobs)
+                    run_on_workers(study, jobs, deliver, self.folder is not None, n_jobs)
         except BaseException as error:
             error.results = self.results()  # type: ignore[attr-defined]
             if self.values:

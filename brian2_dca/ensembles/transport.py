@@ -124,11 +124,11 @@ def _dump(pickler: type[pickle.Pickler], value: Any) -> bytes:
     return file.getvalue()
 
 
-def dump_work(work: Any) -> bytes:
-    """Pickle `work`, followed by the constants that its functions' equations may need."""
+def dump_study(study: Any) -> bytes:
+    """Pickle `study`, followed by the constants that its functions' equations may need."""
     file = io.BytesIO()
     pickler = _CodePickler(file, _PROTOCOL)
-    pickler.dump(work)
+    pickler.dump(study)
     pickler.dump(
         [
             (function, _picklable(equation_constants(function.__globals__)))
@@ -150,10 +150,10 @@ def _picklable(constants: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def load_work(data: bytes | np.ndarray) -> Any:
-    """Undo `dump_work`."""
+def load_study(data: bytes | np.ndarray) -> Any:
+    """Undo `dump_study`."""
     unpickler = pickle.Unpickler(io.BytesIO(data))  # type: ignore[arg-type]
-    work = unpickler.load()
+    study = unpickler.load()
     for function, constants in unpickler.load():
         function.__globals__.update(constants)
-    return work
+    return study

@@ -49,7 +49,7 @@ def _read(file: str) -> tuple[str, tuple[str, ...]]:
 
 
 @functools.cache
-def _fingerprint(file: str) -> str:
+def _source_hash(file: str) -> str:
     """Hash a file together with all package files that it depends on."""
     texts: dict[str, str] = {}
     waiting = [file]
@@ -67,7 +67,7 @@ def identity_of(function: Callable[..., Any]) -> str | None:
     if not _read(code.co_filename)[0] or function.__closure__:
         return None
     place = f"{function.__module__}.{function.__qualname__}:{code.co_firstlineno}"
-    return f"{place} {_fingerprint(code.co_filename)}"
+    return f"{place} {_source_hash(code.co_filename)}"
 
 
 def source_of(function: Callable[..., Any]) -> str:

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
 from brian2_dca.jit import inline
 from brian2_dca.jit.intrinsics import unsigned
 from brian2_dca.rng.stream import NEXT_BLOCK, exponential
-from brian2_dca.sampling.clock import next_event_time
 
 #: The clock holds the present and the pending event's time, each as the sum of two floats.
 #: The pending time is NaN until it is drawn.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.checks import check_format
+from brian2_dca.events.spike_grid import LATE, LATEST
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.inbox import ALL
-from brian2_dca.markov.loop import BEGUN, LAST_EVENT, REACHED, SPIKES
-from brian2_dca.markov.spike_grid import LATE, LATEST
+from brian2_dca.markov.state import BEGUN, LAST_EVENT, REACHED, SPIKES
 from brian2_dca.sampling.algorithm import require, stored
 from brian2_dca.sampling.methods import flatten_sampler, rebuild_sampler
 

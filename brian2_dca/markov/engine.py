@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from brian2_dca.events.spike_grid import new_grid
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
-from brian2_dca.markov.loop import BEGUN, NEXT_HIGH, REACHED, Work
-from brian2_dca.markov.spike_grid import new_grid
+from brian2_dca.markov.state import BEGUN, NEXT_HIGH, REACHED, Work
 from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
 from brian2_dca.sampling.methods import empty_sampler

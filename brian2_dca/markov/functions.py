@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.clock import compensated_add
 from brian2_dca.jit import inline
 from brian2_dca.jit.intrinsics import signed
 from brian2_dca.rng.stream import uniform
-from brian2_dca.sampling.clock import compensated_add
 
 #: The relative round-off allowed for in a sum that was computed outside the event loop, by type.
 OUTSIDE_ROUND_OFF = {"float64": 2.0**-42, "float32": 2.0**-19}

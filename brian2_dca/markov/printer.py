@@ -50,7 +50,7 @@ from brian2_dca.jit.intrinsics import opaque, prefetch, rarely_called, signed, u
 from brian2_dca.markov.functions import (
     accumulate, add_rates, any_of, choose, clip, exact_row, exprel, look_up, rounded_row, timestep,
 )
-from brian2_dca.markov.loop import CULPRIT
+from brian2_dca.markov.state import CULPRIT
 from brian2_dca.rng.poisson import poisson
 from brian2_dca.rng.stream import normal, uniform
 """

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.sorting import sort_neurons
 from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
-from brian2_dca.markov import loop
-from brian2_dca.markov.discrete import DiscretePrinter
+from brian2_dca.markov import state as loop
+from brian2_dca.markov.discrete.printer import DiscretePrinter
 from brian2_dca.markov.engine import SLACK, Engine, Holder
 from brian2_dca.markov.inbox import ALL, LISTED, Inbox, empty_inbox, follow_constant
-from brian2_dca.markov.loop import (
+from brian2_dca.markov.model import Model
+from brian2_dca.markov.printer import load_model
+from brian2_dca.markov.state import (
     BEGUN,
     CHANGED,
     CULPRIT,
@@ -25,9 +28,6 @@ from brian2_dca.markov.loop import (
     UNTIL,
     Work,
 )
-from brian2_dca.markov.model import Model
-from brian2_dca.markov.printer import load_model
-from brian2_dca.markov.sorting import sort_neurons
 from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import Sampler, TooManyRatesError, clear
 from brian2_dca.sampling.methods import DISCRETE_METHODS, empty_sampler

@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.arrays import aligned
 from brian2_dca.jit.intrinsics import signed
+from brian2_dca.jit.vectors import LANES, count_less, lanes, load, store, vector
 from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.propensities import MAX_PROPENSITY, is_valid, propensity
-from brian2_dca.reactions.quads import LANES, count_less, lanes, load, quad, store
 from brian2_dca.reactions.state import (
     BAD_COUNT,
     BAD_PROPENSITY,
@@ -30,7 +31,6 @@ from brian2_dca.reactions.state import (
 )
 from brian2_dca.reactions.tables import Model, Tables
 from brian2_dca.rng.stream import exponential, uniform
-from brian2_dca.sampling.clock import next_event_time
 
 #: The most reactions, and the most species, that are run this way.
 MAX_SIZE = 256
@@ -39,8 +39,8 @@ MAX_SIZE = 256
 class Dense(NamedTuple):
     blocks: int
     count_blocks: int
-    rates: np.ndarray  # a quad per block
-    sources: np.ndarray  # two quads per block: where each factor is in `values`
+    rates: np.ndarray  # a vector per block
+    sources: np.ndarray  # two vectors per block: where each factor is in `values`
     offsets: np.ndarray  # likewise: what to take from it
     changes: np.ndarray  # per reaction, and last for no event: the factors, then the counts
     factors: np.ndarray  # scratch space
@@ -80,7 +80,7 @@ def new_dense(model: Model) -> Dense:
 
 @inline
 def in_all_lanes(x: float) -> Any:
-    return quad(x, x, x, x)
+    return vector(x, x, x, x)
 
 
 @inline
@@ -123,7 +123,7 @@ def invert(dense: Dense, totals: Any, one: float, two: float, three: float, targ
     """Count the cumulative sums that do not exceed `target`, given those at the lanes' ends."""
     if dense.blocks == 1:
         return signed(one <= target) + signed(two <= target) + signed(three <= target)
-    earlier_lanes = quad(0.0, one, two, three)
+    earlier_lanes = vector(0.0, one, two, three)
     above = count_less(in_all_lanes(target), earlier_lanes + totals)
     for block in range(dense.blocks - 1):
         above += count_less(in_all_lanes(target), earlier_lanes + load(dense.sums, block))

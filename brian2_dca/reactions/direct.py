@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
+from brian2_dca.events.intervals import thinning_bound
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.reactions.equations import MAX_COUNT
@@ -24,7 +26,6 @@ from brian2_dca.reactions.state import (
 )
 from brian2_dca.reactions.tables import Tables
 from brian2_dca.rng.stream import exponential
-from brian2_dca.sampling.clock import next_event_time
 from brian2_dca.sampling.interface import (
     Sampler,
     draw,
@@ -33,7 +34,6 @@ from brian2_dca.sampling.interface import (
     set_rate,
     total_rate,
 )
-from brian2_dca.sampling.intervals import thinning_bound
 
 #: From this many reactions on, the tables outgrow the processor's nearer caches.
 PREFETCH_FROM = 20_000

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events import intervals
+from brian2_dca.events.intervals import Interval, at_least, greater, hull, union
 from brian2_dca.jit import inline, outline
 from brian2_dca.reactions.propensities import PREVIOUS, Operation, apply
-from brian2_dca.sampling import intervals
-from brian2_dca.sampling.intervals import Interval, at_least, greater, hull, union
 
 #: The least value of the gamma function over the positive numbers, rounded down.
 LEAST_FACTORIAL = 0.88

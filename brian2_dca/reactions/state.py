@@ -18,7 +18,7 @@ STATE = np.dtype(
     [
         ("run", "i8"),
         ("sample", "i8"),  # the next one to record, or -1 before the run has begun
-        ("high", "f8"),  # the time, as in `sampling.clock`
+        ("high", "f8"),  # the time, as in `events.clock`
         ("low", "f8"),
         ("events", "i8"),
         ("steps", "i8"),  # a leap is many events and one step

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.jit.vectors import LANES
 from brian2_dca.reactions.definition import Definition, describe
 from brian2_dca.reactions.equations import (
     is_word_for_nothing,
@@ -25,7 +26,6 @@ from brian2_dca.reactions.expressions import (
 )
 from brian2_dca.reactions.programs import Assembler, Law, names_in, simplest
 from brian2_dca.reactions.propensities import MAX_PROPENSITY, Operation
-from brian2_dca.reactions.quads import LANES
 from brian2_dca.reactions.schedule import Schedule, build_schedule, event_laws
 
 #: A species that more propensities than this read is a hub. Its readers are listed once, and
@@ -48,7 +48,7 @@ class Tables(NamedTuple):
 class Model(NamedTuple):
     species: dict[str, int]
     tables: Tables
-    values: np.ndarray  # the operands of the propensities, with all counts at 0, in whole quads
+    values: np.ndarray  # the operands of the propensities, with all counts at 0, in whole vectors
     updates: float  # how many propensities change at an event, on average over the reactions
     variables: tuple[str, ...]  # the parameters that events set
     rules: dict[str, Postfix]

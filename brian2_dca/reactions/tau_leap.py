@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.clock import compensated_add
 from brian2_dca.jit import inline, outline
 from brian2_dca.reactions.direct import fire
 from brian2_dca.reactions.equations import MAX_COUNT
@@ -32,7 +33,6 @@ from brian2_dca.reactions.state import (
 from brian2_dca.reactions.tables import Tables
 from brian2_dca.rng.poisson import poisson
 from brian2_dca.rng.stream import exponential, uniform
-from brian2_dca.sampling.clock import compensated_add
 
 #: A leap moves about this many molecules at most, so that all its sums are exact.
 MAX_MOVED = 2.0**50

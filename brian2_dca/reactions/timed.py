@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
+from brian2_dca.events.heap import TIME
+from brian2_dca.events.intervals import thinning_bound
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import unsigned
 from brian2_dca.reactions.direct import fire, update, update_all, update_dependents
@@ -31,10 +34,7 @@ from brian2_dca.reactions.state import (
 from brian2_dca.reactions.tables import Tables
 from brian2_dca.reactions.triggers import act, check_triggers, next_turn
 from brian2_dca.rng.stream import exponential, uniform
-from brian2_dca.sampling.clock import next_event_time
-from brian2_dca.sampling.heap import TIME
 from brian2_dca.sampling.interface import Sampler, draw, rate_of, total_rate
-from brian2_dca.sampling.intervals import thinning_bound
 
 #: A horizon is halved until the bounds' slack costs no more draws than there are varying
 #: propensities, or than this share of the events.

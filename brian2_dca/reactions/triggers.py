@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.heap import RANK, TIME, sift, swap
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import bits_float, float_bits, signed, unsigned
 from brian2_dca.reactions.equations import MAX_COUNT
@@ -12,7 +13,6 @@ from brian2_dca.reactions.propensities import propensity
 from brian2_dca.reactions.ranges import range_of
 from brian2_dca.reactions.schedule import ROUNDING, TURN, VALUES, WHICH, Timed
 from brian2_dca.reactions.state import BAD_DELAY, BAD_VALUE, CASCADE, CROWDED, RUNNING
-from brian2_dca.sampling.heap import RANK, TIME, sift, swap
 
 #: How many events may follow each other at one instant.
 LONGEST_CASCADE = 10**5

@@ -7,6 +7,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from brian2_dca.events import intervals
 from brian2_dca.jit import kernel
 from brian2_dca.markov import functions
 from brian2_dca.markov.continuous import flow
@@ -15,7 +16,6 @@ from brian2_dca.markov.continuous.linear import linear_equation
 from brian2_dca.markov.expressions import Apply, Number, State, Time
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import FUNCTIONS, Printer
-from brian2_dca.sampling import intervals
 
 V = State("v")
 #: dv/dt = -v, so v and the time move together.

@@ -11,7 +11,7 @@ import numpy as np
 from brian2 import amp, meter, mmolar, volt
 
 from brian2_dca.brian.mechanisms.host import brian_names
-from brian2_dca.brian.mechanisms.member import Member
+from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.variables import array_of, known_values
 from brian2_dca.jit import kernel
@@ -90,7 +90,7 @@ class Ions:
     """Gives a cell a variable for each quantity of each ion, and starts its mechanisms in order."""
 
     def __init__(self, cell: Any) -> None:
-        self.cell, self.members = cell, list[Member]()
+        self.cell, self.insertions = cell, list[Insertion]()
         self.ions = {name: Ion(name, valence) for name, valence in VALENCES.items()}
         for ion in self.ions.values():
             self._add_variables(ion, [x for x in QUANTITIES if x != "diffusive"])
@@ -117,7 +117,7 @@ class Ions:
                     f"{self.ions[name].valence:g}"
                 )
         for name, use in mechanism._ions.items():
-            for other in self.members if use.written and use.quantity != "current" else ():
+            for other in self.insertions if use.written and use.quantity != "current" else ():
                 theirs = other.sites.mechanism._ions.get(name)
                 shared = sites[self._mask([other])[sites]]
                 if theirs and theirs.written and len(shared):
@@ -132,35 +132,35 @@ class Ions:
             )
         return {x: self.ions[use.ion].names[use.quantity] for x, use in mechanism._ions.items()}
 
-    def add(self, member: Member, mechanism: Mechanism) -> None:
+    def add(self, insertion: Insertion, mechanism: Mechanism) -> None:
         for name, valence in mechanism._valences:
             if name in self.ions:
                 self.ions[name].valence = valence
-        self.members.append(member)
+        self.insertions.append(insertion)
 
     # The rules
 
-    def _mask(self, members: Sequence[Member]) -> np.ndarray:
+    def _mask(self, insertions: Sequence[Insertion]) -> np.ndarray:
         mask = np.zeros(len(self.cell), dtype=bool)
-        for member in members:
-            mask[member.host.sites] = True  # type: ignore[union-attr]
+        for insertion in insertions:
+            mask[insertion.host.sites] = True  # type: ignore[union-attr]
         return mask
 
     def _where(
-        self, ion: Ion, quantities: Sequence[str], written: bool, among: Sequence[Member]
+        self, ion: Ion, quantities: Sequence[str], written: bool, among: Sequence[Insertion]
     ) -> np.ndarray:
         """Where one of these mechanisms uses, or writes, one of these quantities."""
 
-        def does(member: Member) -> bool:
-            uses = (x for x in member.sites.mechanism._ions.values() if x.ion == ion.name)
+        def does(insertion: Insertion) -> bool:
+            uses = (x for x in insertion.sites.mechanism._ions.values() if x.ion == ion.name)
             return any(x.quantity in quantities and x.written >= written for x in uses)
 
         return self._mask([*filter(does, among)])
 
     def _follows(self, ion: Ion, in_each_step: bool) -> np.ndarray:
         """Where the reversal potential is set by Nernst's equation."""
-        own = self._where(ion, ["reversal"], True, self.members)
-        return self._where(ion, SIDES, in_each_step, self.members) & ~own
+        own = self._where(ion, ["reversal"], True, self.insertions)
+        return self._where(ion, SIDES, in_each_step, self.insertions) & ~own
 
     def _array(self, name: str, written: bool = False) -> np.ndarray:
         if written:
@@ -171,7 +171,7 @@ class Ions:
         if not where.any():
             return
         if not ion.valence:
-            if ion.valence is None and self._where(ion, ["reversal"], False, self.members).any():
+            if ion.valence is None and self._where(ion, ["reversal"], False, self.insertions).any():
                 raise ValueError(f"no mechanism of {self.cell.name} gives {ion.name} a VALENCE")
             return
         arrays = [self._array(ion.names[x], x == "reversal") for x in ("reversal", *SIDES)]
@@ -188,35 +188,37 @@ class Ions:
         followed = (ion for ion in self.ions.values() if self._follows(ion, True).any())
         return {self.cell.variables[ion.names["reversal"]] for ion in followed}
 
-    def _resets(self, members: Sequence[Member]) -> Iterator[Call]:
+    def _resets(self, insertions: Sequence[Insertion]) -> Iterator[Call]:
         for ion in self.ions.values():
             for quantities in (SIDES, ["diffusive"]):
-                runs = _runs(self._where(ion, quantities, True, members))
+                runs = _runs(self._where(ion, quantities, True, insertions))
                 for x in quantities if len(runs) else ():
                     starts = self._array(ion.names[STARTS[x]])
                     yield Call(reset, (self._array(ion.names[x], True), starts, runs))
-        for member in members:
-            sites, index = member.sites, member.host.sites  # type: ignore[union-attr]
+        for insertion in insertions:
+            sites, index = insertion.sites, insertion.host.sites  # type: ignore[union-attr]
             for name in pools_of(sites.mechanism):
                 use = sites.mechanism._ions[name]
                 starts = self._array(self.ions[use.ion].names[STARTS[use.quantity]])
                 yield Call(gather, (sites.starts[name], starts, index, 1.0, 0, sites.n))
 
-    def start(self, members: Sequence[Member], namespace: Any) -> None:
+    def start(self, insertions: Sequence[Insertion], namespace: Any) -> None:
         """Run INITIAL: first for those that write an ion's variables, then for the others."""
-        for text in dict.fromkeys(self._surprises([x for x in members if not x.sites.initialized])):
+        for text in dict.fromkeys(
+            self._surprises([x for x in insertions if not x.sites.initialized])
+        ):
             warnings.warn(f"{self.cell.name}: {text}", NmodlWarning, stacklevel=2)
-        here, perform = self._mask(members), back_end().perform
+        here, perform = self._mask(insertions), back_end().perform
         potentials = [
             call
             for ion in self.ions.values()
             for call in self._nernst(ion, self._follows(ion, False) & here)
         ]
-        perform([*self._resets(members), *potentials])
-        for member in sorted(members, key=lambda x: not x.writes_ions):
-            member.connect()
-            member.initialize(namespace)
-            perform(potentials if member.writes_ions else [])
+        perform([*self._resets(insertions), *potentials])
+        for insertion in sorted(insertions, key=lambda x: not x.writes_ions):
+            insertion.connect()
+            insertion.initialize(namespace)
+            perform(potentials if insertion.writes_ions else [])
 
     # Values that would be lost or missed without a word
 
@@ -227,8 +229,8 @@ class Ions:
         same = np.isclose(values, default, 1e-6, 0) & (np.signbit(values) == np.signbit(default))
         return not same[where].all()
 
-    def _surprises(self, fresh: Sequence[Member]) -> Iterator[str]:
-        new = self._mask(fresh) & ~self._mask([x for x in self.members if x.sites.initialized])
+    def _surprises(self, fresh: Sequence[Insertion]) -> Iterator[str]:
+        new = self._mask(fresh) & ~self._mask([x for x in self.insertions if x.sites.initialized])
         for ion in self.ions.values():
             e, follows = ion.names["reversal"], self._follows(ion, False)
             if ion.valence and self._differs(e, ion.default("reversal"), follows & new):
@@ -246,15 +248,15 @@ class Ions:
                         f"as in NEURON, the {name} that was set gives way to {start} where a "
                         f"mechanism writes a concentration of {ion.name}; set {start}"
                     )
-        for member in fresh:
-            yield from self._ignored_defaults(member)
+        for insertion in fresh:
+            yield from self._ignored_defaults(insertion)
 
-    def _ignored_defaults(self, member: Member) -> Iterator[str]:
-        mechanism, here = member.sites.mechanism, self._mask([member])
+    def _ignored_defaults(self, insertion: Insertion) -> Iterator[str]:
+        mechanism, here = insertion.sites.mechanism, self._mask([insertion])
         wanted = [("celsius", "celsius", STANDARD_VALUES["celsius"], here)]
         for key, use in mechanism._ions.items():
             ion = self.ions[use.ion]
-            kept = here & ~self._where(ion, [use.quantity], True, self.members)
+            kept = here & ~self._where(ion, [use.quantity], True, self.insertions)
             kept &= ~self._follows(ion, False) if use.quantity == "reversal" else True
             if use.quantity != "current":
                 wanted.append((key, ion.names[use.quantity], ion.default(use.quantity), kept))

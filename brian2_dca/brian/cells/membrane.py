@@ -16,7 +16,7 @@ from brian2_dca.brian.cells.regions import compartments
 from brian2_dca.brian.mechanisms.group import MechanismGroup, attribute_names, ranks_on_cells
 from brian2_dca.brian.mechanisms.host import dimensions_of, in_celsius, site_values
 from brian2_dca.brian.mechanisms.inputs import check_mapping
-from brian2_dca.brian.mechanisms.member import Member
+from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.running import is_running
@@ -73,8 +73,8 @@ class Interior:
     def __init__(self, cell: Any) -> None:
         self.cell, self.ions = cell, Ions(cell)
 
-    def start(self, first: Member, namespace: Any) -> None:
-        fresh = (x for x in self.ions.members if x.active or x is first)
+    def start(self, first: Insertion, namespace: Any) -> None:
+        fresh = (x for x in self.ions.insertions if x.active or x is first)
         self.ions.start([x for x in fresh if not x.sites.initialized], namespace)
 
     def calls(self) -> list[Call]:
@@ -141,7 +141,7 @@ class Membrane:
             names goes in the dictionary `parameters`.
         """
         mechanism, sites = _of_kind(mechanism, "density"), self._sites("where", where)
-        taken = [x.host.sites for x in self._members_of(mechanism)]  # type: ignore[union-attr]
+        taken = [x.host.sites for x in self._insertions_of(mechanism)]  # type: ignore[union-attr]
         counts = np.bincount(np.concatenate([sites, *taken]))
         if counts.max() > 1:
             raise ValueError(
@@ -160,7 +160,7 @@ class Membrane:
         """
         mechanism = _of_kind(mechanism, "point")
         sites = self._sites("sites", self._default_sites() if sites is None else sites)
-        taken = [x.host.sites for x in self._members_of(mechanism)]  # type: ignore[union-attr]
+        taken = [x.host.sites for x in self._insertions_of(mechanism)]  # type: ignore[union-attr]
         if "cell_ids" not in keywords:  # so that each site has its own noise
             ranks = ranks_on_cells(np.concatenate([*taken, sites]))
             keywords.setdefault("site_ids", ranks[-len(sites) :])
@@ -172,12 +172,12 @@ class Membrane:
         The first run does the latter by itself, with the ``v`` that it finds.
         """
         back_end().will_write(self)
-        self.v, members = "v_init", self._interior.ions.members
+        self.v, insertions = "v_init", self._interior.ions.insertions
         if "not_refractory" in self.variables:
             self.not_refractory = False
-        self._interior.ions.start(members, get_local_namespace(level=1))
-        for member in () if is_running() else members:
-            member.seed.stop_using()
+        self._interior.ions.start(insertions, get_local_namespace(level=1))
+        for insertion in () if is_running() else insertions:
+            insertion.seed.stop_using()
 
     def _default_sites(self) -> Any:
         return "all"
@@ -185,8 +185,10 @@ class Membrane:
     def _sites(self, what: str, where: Any) -> np.ndarray:
         return compartments(what, where, self, self._regions)
 
-    def _members_of(self, mechanism: Mechanism) -> list[Member]:
-        return [x for x in self._interior.ions.members if x.inputs.mechanism.name == mechanism.name]
+    def _insertions_of(self, mechanism: Mechanism) -> list[Insertion]:
+        return [
+            x for x in self._interior.ions.insertions if x.inputs.mechanism.name == mechanism.name
+        ]
 
     def _counted(self, channels: Any, sites: np.ndarray) -> Any:
         if isinstance(channels, Mapping):
@@ -228,8 +230,8 @@ class Membrane:
         )
         for name, text in expressions.items():
             group._set_from(name, evaluated(self, text, sites, namespace), sites)
-        ions.add(group._member, mechanism)
-        group._member.interior = self._interior
+        ions.add(group._insertion, mechanism)
+        group._insertion.interior = self._interior
         self.contained_objects.append(group)
         return group
 

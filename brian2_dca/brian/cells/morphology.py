@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from brian2 import Morphology, Quantity, have_same_dimensions, um
 
-from brian2_dca.brian.cells.neurolucida import read_neurolucida
 from brian2_dca.brian.cells.sections import sections_of
-from brian2_dca.brian.cells.swc import read_swc
-from brian2_dca.brian.cells.tracing import END, MIDDLE, Branch, Fault, without_empty_branches
+from brian2_dca.cable.neurolucida import read_neurolucida
+from brian2_dca.cable.swc import read_swc
+from brian2_dca.cable.tracing import END, MIDDLE, Branch, Fault, without_empty_branches
 from brian2_dca.checks import check_integer, check_real
 from brian2_dca.model_files import decode, read
 

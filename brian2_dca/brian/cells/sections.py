@@ -1,4 +1,4 @@
-"""Cuts traced branches into compartments as NEURON does, and joins them as Brian2's sections.
+"""Joins the compartments of traced branches as Brian2's sections.
 
 Brian2 attaches children only to the end of a section. A branch with a child elsewhere is cut after
 the compartment that carries it, and that compartment's far half moves into what follows.
@@ -14,52 +14,13 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, Section, um
 
-from brian2_dca.brian.cells.tracing import END, MIDDLE, START, Branch, Fault
+from brian2_dca.cable.compartments import Compartments, compartments_of
+from brian2_dca.cable.tracing import END, MIDDLE, START, Branch
 
 #: In 1/um: what stands for no resistance, as in Brian2's own `Soma`.
 NO_RESISTANCE = 1e-6
-#: In um: the diameter of a tip that is traced with none.
-THINNEST = 1e-6
 #: Brian2's names for the types of section.
 TYPES = {"basal": "dend", "apical": "apic"}
-
-
-@dataclass(frozen=True)
-class Compartments:
-    """One value or row for each, in um. `halves` are axial resistances over resistivity."""
-
-    length: np.ndarray
-    area: np.ndarray
-    volume: np.ndarray
-    diameter: np.ndarray
-    halves: np.ndarray
-    distance: np.ndarray
-
-    def part(self, start: int, stop: int) -> Compartments:
-        return Compartments(*(values[start:stop].copy() for values in vars(self).values()))
-
-
-def _cones(length: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Return the area, volume, integrated diameter and resistance of truncated cones."""
-    area = np.pi * (first + last) / 2 * np.hypot(length, (last - first) / 2)
-    volume = np.pi * length * (first**2 + first * last + last**2) / 12
-    return np.array([area, volume, length * (first + last) / 2, 4 / np.pi * length / first / last])
-
-
-def _compartments(branch: Branch, n: int) -> Compartments:
-    """The distances are from the branch's start."""
-    arc, widths = branch.arc, branch.points[:, 3]
-    if not (widths[: None if branch.children else -1] > 0).all() or widths[-1] < 0:
-        raise Fault(f"{branch.describe()} has a diameter of {widths.min():g}")
-    widths = np.maximum(widths, THINNEST)
-    whole = np.cumsum(_cones(np.diff(arc), widths[:-1], widths[1:]), axis=1)
-    whole = np.pad(whole, [(0, 0), (1, 0)])
-    cuts = np.linspace(0, arc[-1], 2 * n + 1)[1:-1]
-    k = np.searchsorted(arc, cuts, side="right") - 1
-    inner = whole[:, k] + _cones(cuts - arc[k], widths[k], np.interp(cuts, arc, widths))
-    halves = np.diff(np.hstack([whole[:, :1], inner, whole[:, -1:]])).reshape(4, n, 2)
-    (area, volume, width), length = halves[:3].sum(axis=2), np.full(n, arc[-1] / n)
-    return Compartments(length, area, volume, width / length, halves[3], cuts[::2])
 
 
 class TracedSection(Section):
@@ -129,9 +90,9 @@ class _Joint:
 
 def _cut(branch: Branch, n: int, joint: _Joint) -> dict[float, _Joint]:
     """Make a branch's sections, and return the joint for each place on it."""
-    whole, length = _compartments(branch, n), branch.arc[-1]
-    holder = {START: 0, MIDDLE: n // 2, END: n - 1}
-    inside = {holder[child.at] for child in branch.children if child.at != END}
+    whole, length = compartments_of(branch, n), branch.arc[-1]
+    carrier = {START: 0, MIDDLE: n // 2, END: n - 1}
+    inside = {carrier[child.at] for child in branch.children if child.at != END}
     # As with NEURON's distance(soma(0.5), ...), paths start at the centre of the soma.
     is_origin = joint.section is None and branch.region == "soma"
     start = -whole.distance[n // 2] if is_origin else joint.distance
@@ -147,9 +108,9 @@ def _cut(branch: Branch, n: int, joint: _Joint) -> dict[float, _Joint]:
         if joint.section is not None:
             joint.section.children.add(kind, section, automatic_name=True)
         joint, first = _Joint(section, outline[last + 1, :3], beyond, abs(start + length)), last + 1
-        if last == holder[START]:
+        if last == carrier[START]:
             joints[START] = replace(joint, resistance=whole.halves[0, 0], distance=abs(start))
-        if last == holder[MIDDLE]:
+        if last == carrier[MIDDLE]:
             joints[MIDDLE] = replace(joint, resistance=0.0, distance=whole.distance[last])
     return joints | {END: joint}
 

@@ -1,4 +1,4 @@
-"""Makes the experiment of `survey/protocol.py` with a `MechanismGroup`."""
+"""Makes the experiment of `neuron/protocol.py` with a `MechanismGroup`."""
 
 import tempfile
 from collections.abc import Collection, Mapping

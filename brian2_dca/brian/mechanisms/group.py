@@ -15,17 +15,17 @@ from brian2.core.namespace import get_local_namespace
 from brian2_dca.brian.mechanisms.differences import warn_of_differences, warn_once
 from brian2_dca.brian.mechanisms.host import Host, brian_names, dimensions_of, whole_numbers
 from brian2_dca.brian.mechanisms.inputs import Inputs
-from brian2_dca.brian.mechanisms.member import Member, first_repeat
-from brian2_dca.brian.mechanisms.planner import HasMember, HostPlanner
+from brian2_dca.brian.mechanisms.insertion import Insertion, first_repeat
+from brian2_dca.brian.mechanisms.planner import HasInsertion, HostPlanner
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import KernelGroup, active_of
 from brian2_dca.brian.step.running import is_running, run_being_prepared
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, spike_space
 from brian2_dca.checks import check_format, check_integer, check_threads
+from brian2_dca.events.spike_grid import LATEST, REPEATER
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.jit.calls import Call
-from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.engine.exchange import gather
 from brian2_dca.nmodl.engine.sites import Sites
@@ -56,7 +56,7 @@ def attribute_names(mechanism: Mechanism, kind: type | None = None) -> dict[str,
     return brian_names(names, mechanism.name, _ATTRIBUTES.union(dir(kind or MechanismGroup)))
 
 
-class MechanismGroup(KernelGroup, HasMember, SpikeSource):
+class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
     """Sites of one NMODL mechanism, on the neurons or compartments of a host group.
 
     States, parameters and assigned variables are attributes, in the units that the file declares.
@@ -190,7 +190,7 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
             self, n, dt=dt, clock=clock, when="start", order=place, namespace=namespace, name=name
         )
         self._names = attribute_names(self._sites.mechanism, type(self))
-        self._member = Member(
+        self._insertion = Insertion(
             self.name, self._sites, inputs, self._seed, self.clock, threads, order
         )
         self._create_variables(inputs)
@@ -231,16 +231,16 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
             }
             variable = OwnVariable(self, name, sites.data, sites.row(key), **options)
             if channels and key in channels.followed:
-                variable.after_set = self._member.follow_states_in_a_run
-                self._member.guarded.append(variable)
+                variable.after_set = self._insertion.follow_states_in_a_run
+                self._insertion.guarded.append(variable)
             if key in inputs.links:
-                self._member.fetched.append(variable)
+                self._insertion.fetched.append(variable)
         if makes_spikes(sites.program):
             add_spike_space(self)
-            self._member.space = spike_space(self)
+            self._insertion.space = spike_space(self)
 
     def _join_host(self) -> None:
-        for target in self._member.inputs.links.values():
+        for target in self._insertion.inputs.links.values():
             self.add_dependency(target.group)
         if self._host:
             self.add_dependency(self._host.group)
@@ -250,7 +250,7 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
                 message = f"{self._host.group.name} has no threshold, so POST_EVENT never runs"
                 warnings.warn(message, NmodlWarning, stacklevel=3)
         self._planner = HostPlanner.of(self._host.parent if self._host else self)
-        self._planner.make_room(self._member, self.order)
+        self._planner.make_room(self._insertion, self.order)
 
     def _set_from(self, name: str, values: np.ndarray, index: np.ndarray) -> None:
         """Set a parameter to some elements of an array that, perhaps, only the device knows."""
@@ -297,14 +297,14 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
     @property
     def spikes(self) -> np.ndarray:
         """The sites that spiked in the latest step."""
-        if self._member.space is None or not self._sites.events:
+        if self._insertion.space is None or not self._sites.events:
             raise AttributeError(f"{self._mechanism.name} never calls net_event")
-        return self._member.space.get_value()[: self._sites.events.grid.state[LATEST]]
+        return self._insertion.space.get_value()[: self._sites.events.grid.state[LATEST]]
 
     def _review(self) -> None:
         if self._sites.events and (repeater := self._sites.events.grid.state[REPEATER]):
             text = f"site {repeater - 1} spiked more than once in a step"
-            warn_once(self._member, f"{text}; its further spikes come in the following steps")
+            warn_once(self._insertion, f"{text}; its further spikes come in the following steps")
 
     @property
     def cell_ids(self) -> np.ndarray:
@@ -331,13 +331,13 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
     @property
     def active(self) -> bool:
         """Whether the group runs. While it does not, it adds no current to its host."""
-        return self._member.active
+        return self._insertion.active
 
     @active.setter
     def active(self, active: bool) -> None:
         BrianObject.active.fset(self, active)
-        if self._member.active != bool(active):
-            self._planner.switch(self._member, bool(active))
+        if self._insertion.active != bool(active):
+            self._planner.switch(self._insertion, bool(active))
 
     def initialize(self) -> None:
         """Run the INITIAL block now, with the present parameters and the host's present values.
@@ -346,21 +346,21 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
         INITIAL computes something.
         """
         self._back_end.will_write(self)
-        self._member.connect()
-        self._member.initialize(get_local_namespace(level=1))
+        self._insertion.connect()
+        self._insertion.initialize(get_local_namespace(level=1))
         if not is_running():
             self._seed.stop_using()
 
     def before_run(self, run_namespace: Any = None) -> None:
         self._back_end.will_write(self)
-        members = [x._member for x in active_of(MechanismGroup, run_being_prepared().objects)]
-        earlier = members[: members.index(self._member)] if members else []
-        self._member.connect()
-        self._member.check_fingerprints(earlier)
-        self._member.check_writers(earlier)
-        self._member.follow_states()
-        self._member.ready(namespace=run_namespace)
-        warn_of_differences(self._member, members)
+        insertions = [x._insertion for x in active_of(MechanismGroup, run_being_prepared().objects)]
+        earlier = insertions[: insertions.index(self._insertion)] if insertions else []
+        self._insertion.connect()
+        self._insertion.check_fingerprints(earlier)
+        self._insertion.check_writers(earlier)
+        self._insertion.follow_states()
+        self._insertion.ready(namespace=run_namespace)
+        warn_of_differences(self._insertion, insertions)
 
     def _capture(self) -> dict[str, Any]:
         sites = self._sites
@@ -393,8 +393,8 @@ class MechanismGroup(KernelGroup, HasMember, SpikeSource):
             if sites.row(name) in sites.settable:
                 sites.starts[name][:], sites.values(name)[:] = sites.values(name), -0.0
         sites.step, sites.initialized = state["step"], state["initialized"]
-        self._member.unready[0] = not sites.initialized
+        self._insertion.unready[0] = not sites.initialized
         if sites.is_random and self._seed.restore(state["seed"]) and state["seed"] is not None:
             self._seed.announce()
         if sites.initialized:
-            self._planner.note_restored(self._member)
+            self._planner.note_restored(self._insertion)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.brian.mechanisms.differences import warn_once
-from brian2_dca.brian.mechanisms.member import CURRENTS, Member
+from brian2_dca.brian.mechanisms.insertion import CURRENTS, Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import writes_to
 from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
@@ -22,13 +22,13 @@ from brian2_dca.rng.located import MECHANISM_ID
 _SUM_IS_FRESH = ("start", "after_start", "before_groups")
 
 #: For each variable that receives a sum, who adds what.
-Terms = dict[Any, list[tuple[Member, Share]]]
+Terms = dict[Any, list[tuple[Insertion, Share]]]
 
 
-class HasMember:
+class HasInsertion:
     """An object of the network that a `HostPlanner` runs."""
 
-    _member: Member
+    _insertion: Insertion
     _planner: HostPlanner
 
 
@@ -38,13 +38,13 @@ class HostPlanner(Planner):
     def __init__(self, host: Any) -> None:
         super().__init__(host.clock, 0, f"{host.name}_dca_mechanisms")
         self._operations: dict[tuple[str, int], Operation] = {}
-        self._members: list[Member] = []
+        self._insertions: list[Insertion] = []
         self._workers: Workers | None = None
         #: For each variable that receives sums, what mechanisms left in it; NaN if not known.
         self._left: list[tuple[Any, np.ndarray]] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_members": [], "_workers": None}
+        return vars(self) | {"_insertions": [], "_workers": None}
 
     @classmethod
     def of(cls, host: Any) -> HostPlanner:
@@ -52,24 +52,24 @@ class HostPlanner(Planner):
             host.contained_objects.append(cls(host))
         return next(item for item in host.contained_objects if isinstance(item, cls))
 
-    def make_room(self, member: Member, place: int) -> None:
-        """Provide the member's operations, no later than `place` within their slots."""
-        for slot in member.slots:
-            if (slot, member.order) not in self._operations:
-                order = f"_{member.order}".replace("-", "minus_") if member.order else ""
+    def make_room(self, insertion: Insertion, place: int) -> None:
+        """Provide the insertion's operations, no later than `place` within their slots."""
+        for slot in insertion.slots:
+            if (slot, insertion.order) not in self._operations:
+                order = f"_{insertion.order}".replace("-", "minus_") if insertion.order else ""
                 operation = Operation(self.clock, slot, place, f"{self.name}_{slot}{order}")
-                self._operations[slot, member.order] = operation
+                self._operations[slot, insertion.order] = operation
                 self.contained_objects.append(operation)
                 record_creation_line(self, operation)
-            operation = self._operations[slot, member.order]
+            operation = self._operations[slot, insertion.order]
             operation.order = min(operation.order, place)
 
     def plan(self, run: Run) -> None:
         self._clear()  # the last run may have ended in an error
-        groups: list[Any] = [x for x in run.objects if isinstance(x, HasMember)]
-        self._members = [x._member for x in groups if x._planner is self and x.active]
+        groups: list[Any] = [x for x in run.objects if isinstance(x, HasInsertion)]
+        self._insertions = [x._insertion for x in groups if x._planner is self and x.active]
         # Not by `order` itself: a writer of ions moves its operation forward, perhaps into a tie.
-        self._members.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
+        self._insertions.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
         self._workers = Workers()
         prepared = run.objects[: run.objects.index(self)]
         self._check_writers_of_channels(prepared)
@@ -82,50 +82,50 @@ class HostPlanner(Planner):
 
     def _terms(self) -> Terms:
         terms: Terms = {}
-        for member in self._members:
-            for variable, share in member.shares().items() if member.active else ():
-                terms.setdefault(variable, []).append((member, share))
+        for insertion in self._insertions:
+            for variable, share in insertion.shares().items() if insertion.active else ():
+                terms.setdefault(variable, []).append((insertion, share))
         return terms
 
     def _plan_operations(self, all_terms: Terms) -> None:
         # A sum follows the last mechanism that adds to it. Its terms are ordered by mechanism, so
         # that the rounding does not depend on the groups' names.
-        sums: dict[Member, list[tuple[Any, Calls]]] = {}
+        sums: dict[Insertion, list[tuple[Any, Calls]]] = {}
         for variable, terms in all_terms.items():
             last = terms[-1][0]
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
             sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
         for (slot, order), operation in self._operations.items():
             calls: list[Call | SideBySide] = []
-            members = [member for member in self._members if member.order == order]
-            for member in members if slot == CURRENTS else ():
-                calls += member.opening_calls()
-            for interior in {x.interior for x in members if x.interior and slot == CURRENTS}:
+            insertions = [insertion for insertion in self._insertions if insertion.order == order]
+            for insertion in insertions if slot == CURRENTS else ():
+                calls += insertion.opening_calls()
+            for interior in {x.interior for x in insertions if x.interior and slot == CURRENTS}:
                 calls += interior.calls()
                 operation.writes |= interior.writes
-            for member in members:
-                calls += member.calls(slot)
-                operation.reads |= member.reads
-                operation.writes |= {x.variable for x in member.linked(written=True)}
-                for variable, adding in sums.get(member, ()) if slot == CURRENTS else ():
+            for insertion in insertions:
+                calls += insertion.calls(slot)
+                operation.reads |= insertion.reads
+                operation.writes |= {x.variable for x in insertion.linked(written=True)}
+                for variable, adding in sums.get(insertion, ()) if slot == CURRENTS else ():
                     calls += adding
                     operation.writes.add(variable)
             if calls:
                 operation.plan(calls, self._workers)
 
-    def switch(self, member: Member, active: bool) -> None:
-        """Take a member's currents out of the sums, or put them back, at once."""
-        member.active = active
-        for variable, share in member.shares().items() if not active else ():
+    def switch(self, insertion: Insertion, active: bool) -> None:
+        """Take an insertion's currents out of the sums, or put them back, at once."""
+        insertion.active = active
+        for variable, share in insertion.shares().items() if not active else ():
             back_end().perform([Call(zero, (share.array, share.covered))])
             back_end().forget(variable)
-        if member in self._members:
+        if insertion in self._insertions:
             self._plan_operations(self._terms())
 
     # What other objects write
 
     def _check_writers_of_channels(self, prepared: list[Any]) -> None:
-        guarded = {variable for member in self._members for variable in member.guarded}
+        guarded = {variable for insertion in self._insertions for variable in insertion.guarded}
         for write in writes_to(guarded, prepared):
             logger.warn(
                 f"What '{write.writer.name}' writes to {write.variable.owner.name}."
@@ -136,13 +136,13 @@ class HostPlanner(Planner):
             )
 
     def _check_writers_of_links(self, prepared: list[Any]) -> None:
-        for member in self._members:
-            for write in writes_to(set(member.fetched), prepared):
+        for insertion in self._insertions:
+            for write in writes_to(set(insertion.fetched), prepared):
                 text = f"what {write.writer.name} writes to {write.variable.name} is lost"
-                warn_once(member, f"{text}, since that is linked; write to the variable itself")
+                warn_once(insertion, f"{text}, since that is linked; write to the variable itself")
 
     def _check_other_writers(
-        self, variable: Any, terms: list[tuple[Member, Share]], prepared: list[Any]
+        self, variable: Any, terms: list[tuple[Insertion, Share]], prepared: list[Any]
     ) -> None:
         covered, last = _covered(variable, terms), terms[-1][0]
         made = prepared.index(self._operations[CURRENTS, last.order])
@@ -170,8 +170,8 @@ class HostPlanner(Planner):
             self._left.append((variable, np.zeros(len(array_of(variable)))))
         return next(left for known, left in self._left if known is variable)
 
-    def note_restored(self, member: Member) -> None:
-        for variable, share in member.shares().items():
+    def note_restored(self, insertion: Insertion) -> None:
+        for variable, share in insertion.shares().items():
             self._left_in(variable)[share.covered] = np.nan
 
     def _clear_what_was_left(self, terms: Terms) -> None:
@@ -187,19 +187,19 @@ class HostPlanner(Planner):
         for variable, left in self._left:
             nowhere = _covered(variable, [])
             back_end().perform([Call(clear_left, (array_of(variable), left, nowhere, False))])
-        for member in self._members:
-            member.seed.stop_using()
+        for insertion in self._insertions:
+            insertion.seed.stop_using()
         self._clear()
 
     def _clear(self) -> None:
-        for member in self._members:
-            member.clear_spikes()
-        self._members, self._workers = [], None
+        for insertion in self._insertions:
+            insertion.clear_spikes()
+        self._insertions, self._workers = [], None
         for operation in self._operations.values():
             operation.clear()
 
 
-def _covered(variable: Any, terms: list[tuple[Member, Share]]) -> np.ndarray:
+def _covered(variable: Any, terms: list[tuple[Insertion, Share]]) -> np.ndarray:
     covered = np.zeros(len(array_of(variable)), dtype=bool)
     for _, share in terms:
         covered[share.covered] = True

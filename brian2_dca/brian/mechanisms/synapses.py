@@ -11,7 +11,7 @@ from brian2.equations.equations import PARAMETER, SingleEquation
 
 from brian2_dca.brian.mechanisms.group import MechanismGroup
 from brian2_dca.brian.mechanisms.host import brian_names, dimensions_of
-from brian2_dca.brian.mechanisms.member import Member
+from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
@@ -32,11 +32,11 @@ _ATTRIBUTES = {
 
 
 class _Delivery(KernelPathway):
-    def __init__(self, member: Member, names: list[str], synapses: Any, delay: Any) -> None:
-        self._member, self._argument_names = member, names
+    def __init__(self, insertion: Insertion, names: list[str], synapses: Any, delay: Any) -> None:
+        self._insertion, self._argument_names = insertion, names
         self._started = np.zeros(1, dtype=np.int64)  # connections whose INITIAL has run
         super().__init__(synapses, delay)
-        self._number = member.register(self)
+        self._number = insertion.register(self)
 
     def arrays(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return each connection's site, and its arguments."""
@@ -47,7 +47,7 @@ class _Delivery(KernelPathway):
 
     def start_connections(self, anew: bool = False) -> None:
         """Run the inner INITIAL. Without one, starting `anew` clears all but the weight."""
-        sites, (targets, arguments) = self._member.sites, self.arrays()
+        sites, (targets, arguments) = self._insertion.sites, self.arrays()
         if anew:
             block: Any = sites.mechanism._net_receive
             cleared = (
@@ -59,16 +59,16 @@ class _Delivery(KernelPathway):
         back_end().perform(connection_calls(sites, targets, self._started, arguments, self._number))
 
     def _list_calls(self, targets: np.ndarray) -> Calls:
-        member, sites = self._member, self._member.sites
-        if not member.active:  # like an inactive NeuronGroup, it still receives
+        insertion, sites = self._insertion, self._insertion.sites
+        if not insertion.active:  # like an inactive NeuronGroup, it still receives
             back_end().will_write(self.synapses.target)
-            member.connect()
-        member.ready()
+            insertion.connect()
+        insertion.ready()
         self.start_connections()
         arguments = self.arrays()[1]
-        t, now = (value_of(x.clock.variables["t"]) for x in (member, self))
-        slack = Clock.epsilon_dt * min(member.clock.dt_, self.clock.dt_)
-        when = Call(set_event_time, (sites.times, t, member.clock.dt_, now, slack))
+        t, now = (value_of(x.clock.variables["t"]) for x in (insertion, self))
+        slack = Clock.epsilon_dt * min(insertion.clock.dt_, self.clock.dt_)
+        when = Call(set_event_time, (sites.times, t, insertion.clock.dt_, now, slack))
         return [when, *event_calls(sites, "receive", targets, self._due, arguments, self._number)]
 
     def _capture(self) -> dict[str, Any]:
@@ -128,7 +128,7 @@ class MechanismSynapses(KernelSynapses):
             for spelling, argument in zip(names, arguments, strict=True)
         ]
         super().__init__(
-            partial(_Delivery, group._member, names),
+            partial(_Delivery, group._insertion, names),
             source,
             target,
             Equations(model),

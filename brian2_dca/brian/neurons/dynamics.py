@@ -20,8 +20,8 @@ from brian2_dca.brian.step.neighbours import assigned_names
 from brian2_dca.markov.continuous.delays import Delays, as_delays
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.graph import Graph
-from brian2_dca.markov.loop import FITS_IN_CACHE
 from brian2_dca.markov.model import Transition
+from brian2_dca.markov.state import FITS_IN_CACHE
 
 FROZEN = "unless refractory"
 

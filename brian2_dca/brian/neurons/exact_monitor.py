@@ -9,11 +9,11 @@ from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.brian.neurons.planner import Recorder
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
 from brian2_dca.checks import check_format
+from brian2_dca.events.spike_grid import record
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.jit.calls import Call, growing
 from brian2_dca.jit.frames import Buffer, Now
-from brian2_dca.markov.loop import SPIKES
-from brian2_dca.markov.spike_grid import record
+from brian2_dca.markov.state import SPIKES
 from brian2_dca.sampling.algorithm import stored
 
 FORMAT = 1

@@ -20,11 +20,11 @@ from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
 from brian2_dca.brian.step.writes import OutsideWrites
 from brian2_dca.checks import check_choice, check_integer
+from brian2_dca.events.spike_grid import LATEST, REPEATER
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
 from brian2_dca.markov.model import Transition
-from brian2_dca.markov.spike_grid import LATEST, REPEATER
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.sampling.methods import METHODS
 

@@ -23,15 +23,15 @@ from brian2_dca.brian.step.variables import (
     value_of,
 )
 from brian2_dca.brian.step.writes import OutsideWrites
+from brian2_dca.events.spike_grid import publish
 from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.continuous.stepper import ContinuousStepper
 from brian2_dca.markov.engine import SLACK, Engine
 from brian2_dca.markov.expressions import Shared, State, walk
 from brian2_dca.markov.inbox import Inbox, follow_link
-from brian2_dca.markov.loop import BEGUN, REACHED
 from brian2_dca.markov.model import Model
-from brian2_dca.markov.spike_grid import publish
+from brian2_dca.markov.state import BEGUN, REACHED
 from brian2_dca.markov.stepper import Stepper
 
 

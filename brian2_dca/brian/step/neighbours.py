@@ -14,7 +14,7 @@ from brian2 import BrianObject, CodeRunner, Subgroup
 from brian2.core.variables import Variable
 from brian2.synapses.synapses import SummedVariableUpdater, SynapticPathway
 
-from brian2_dca.brian.step.guests import Guest
+from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.objects import IDLE, Operation
 from brian2_dca.brian.step.pathway import KernelPathway
 from brian2_dca.brian.step.variables import array_of
@@ -50,7 +50,7 @@ def assigned_names(code: str | None) -> frozenset[str]:
 
 
 def _code_objects(item: BrianObject) -> list[Any]:
-    return [code for code in item.code_objects if not isinstance(code, Guest)]
+    return [code for code in item.code_objects if not isinstance(code, Hook)]
 
 
 def writes_to(variables: Collection[Variable], objects: list[Any]) -> Iterator[Write]:

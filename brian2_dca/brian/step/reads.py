@@ -11,7 +11,7 @@ import numpy as np
 from brian2 import CodeRunner, EventMonitor, StateMonitor, Subgroup
 
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.guests import Guest
+from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.neighbours import ends_used, users_of
 from brian2_dca.brian.step.objects import Operation, active_of
 from brian2_dca.brian.step.runtime import due_synapses
@@ -26,7 +26,7 @@ class OutsideReads:
 
     def __init__(self, variables: Sequence[OwnVariable]) -> None:
         self._variables = variables
-        self._guests: list[Guest] = []
+        self._hooks: list[Hook] = []
         self._show_all: Callable[[], None] | None = None
         self._finish: list[Call] = []
         for variable in variables:
@@ -34,7 +34,7 @@ class OutsideReads:
 
     def __getstate__(self) -> dict[str, Any]:
         self._serve_python()
-        return vars(self) | {"_guests": [], "_show_all": None, "_finish": []}
+        return vars(self) | {"_hooks": [], "_show_all": None, "_finish": []}
 
     def start(
         self,
@@ -52,10 +52,10 @@ class OutsideReads:
             if ends := ends_used(user, self._variables):
                 due = due_synapses()
                 notes = [Call(note_reached, (wanted, end, due, Now(due.used))) for end in ends]
-                self._guests += back_end().play_before_delivery(user, due, [*notes, show])
+                self._hooks += back_end().play_before_delivery(user, due, [*notes, show])
             else:
                 note = _note_monitored(user, group, wanted) or everyone
-                self._guests += back_end().play_before(user, [note, show])
+                self._hooks += back_end().play_before(user, [note, show])
         self._finish = [everyone, show]
         self._show_all = back_end().on_demand(self._finish)
         if active_of(Operation, users) or active_of(CodeRunner, unprepared):
@@ -70,9 +70,9 @@ class OutsideReads:
         """Between runs, the variables are up to date."""
         if self._show_all:
             back_end().perform(self._finish)
-        for guest in self._guests:
-            guest.leave()
-        self._guests, self._show_all, self._finish = [], None, []
+        for hook in self._hooks:
+            hook.leave()
+        self._hooks, self._show_all, self._finish = [], None, []
 
 
 def _note_monitored(user: Any, group: Any, wanted: Inbox) -> Call | None:

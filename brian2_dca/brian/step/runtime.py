@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from brian2_dca.brian.step.guests import Guest
+from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.jit.calls import Assign, Call, Calls, Playlist, play_once
 from brian2_dca.jit.frames import Buffer, Now
@@ -105,16 +105,16 @@ class Runtime:
         """Return what makes the calls when Python asks for a variable during a run."""
         return Player(calls).play
 
-    def play_before(self, host: Any, calls: Calls) -> list[Guest]:
+    def play_before(self, host: Any, calls: Calls) -> list[Hook]:
         """Make the calls each time that one of Brian2's objects is about to run."""
-        return [Guest(host, 0, Player(calls).play)]
+        return [Hook(host, 0, Player(calls).play)]
 
-    def play_after(self, host: Any, calls: Calls) -> list[Guest]:
-        return [Guest(host, len(host.code_objects), Player(calls).play)]
+    def play_after(self, host: Any, calls: Calls) -> list[Hook]:
+        return [Hook(host, len(host.code_objects), Player(calls).play)]
 
     # A pathway's first code object queues the new spikes, and its second runs what is due.
 
-    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
         """Make the calls each time that a pathway is to run some synapses, with those in `due`."""
         player, queue = Player(calls), pathway.queue
 
@@ -122,9 +122,9 @@ class Runtime:
             if fetch_due(queue, due):
                 player.play()
 
-        return [Guest(pathway, 1, play)]
+        return [Hook(pathway, 1, play)]
 
-    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
         player, queue, any_due = Player(calls), pathway.queue, False
 
         def look() -> None:
@@ -135,4 +135,4 @@ class Runtime:
             if any_due:
                 player.play()
 
-        return [Guest(pathway, 1, look), Guest(pathway, len(pathway.code_objects), play)]
+        return [Hook(pathway, 1, look), Hook(pathway, len(pathway.code_objects), play)]

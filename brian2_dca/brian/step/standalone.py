@@ -14,7 +14,7 @@ import numpy as np
 from brian2.codegen.generators.cpp_generator import c_data_type
 from brian2.core.variables import ArrayVariable, DynamicArrayVariable
 
-from brian2_dca.brian.step.guests import Guest
+from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.running import is_running
 from brian2_dca.jit.arrays import address_of
 from brian2_dca.jit.calls import Assign, Call, Calls, SideBySide, frame_of
@@ -237,21 +237,21 @@ class Program:
         """Python cannot ask for anything while the program runs."""
         return lambda: None
 
-    def play_before(self, host: Any, calls: Calls) -> list[Guest]:
-        return [Guest(host, 0, name=f"dca_list<{self._list(calls)}>")]
+    def play_before(self, host: Any, calls: Calls) -> list[Hook]:
+        return [Hook(host, 0, name=f"dca_list<{self._list(calls)}>")]
 
-    def play_after(self, host: Any, calls: Calls) -> list[Guest]:
-        return [Guest(host, len(host.code_objects), name=f"dca_list<{self._list(calls)}>")]
+    def play_after(self, host: Any, calls: Calls) -> list[Hook]:
+        return [Hook(host, len(host.code_objects), name=f"dca_list<{self._list(calls)}>")]
 
-    def _with_due(self, pathway: Any, place: int, due: Buffer, calls: Calls) -> list[Guest]:
+    def _with_due(self, pathway: Any, place: int, due: Buffer, calls: Calls) -> list[Hook]:
         """Here a pathway keeps its due synapses until its next step."""
         k = self._list(calls, f"[]{{ return {pathway.name}.peek(); }}", self._buffer(due))
-        return [Guest(pathway, place, name=f"dca_list<{k}>")]
+        return [Hook(pathway, place, name=f"dca_list<{k}>")]
 
-    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+    def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
         return self._with_due(pathway, 1, due, calls)
 
-    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Guest]:
+    def play_after_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
         return self._with_due(pathway, len(pathway.code_objects), due, calls)
 
     # Results

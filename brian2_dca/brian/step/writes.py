@@ -13,7 +13,7 @@ import numpy as np
 from brian2 import CodeRunner
 
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.guests import Guest
+from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.neighbours import Write, arrays_in_code, runs_python, writes_to
 from brian2_dca.brian.step.objects import Operation, active_of
 from brian2_dca.brian.step.runtime import Runtime, due_synapses
@@ -41,7 +41,7 @@ class OutsideWrites:
     def __init__(self, inbox: Inbox) -> None:
         self._inbox = inbox
         self._loans: weakref.WeakSet[_Loan] = weakref.WeakSet()
-        self._guests: list[Guest] = []
+        self._hooks: list[Hook] = []
         #: Set while Python has looked at a variable since the last step, or keeps its array.
         self.visited = np.zeros(1, dtype=np.int64)
         self.stop()
@@ -74,9 +74,9 @@ class OutsideWrites:
         return calls
 
     def stop(self) -> None:
-        for guest in self._guests:
-            guest.leave()
-        self._guests, self._watched, self._on_loan = [], {}, False
+        for hook in self._hooks:
+            hook.leave()
+        self._hooks, self._watched, self._on_loan = [], {}, False
         self._snapshots: dict[str, np.ndarray] = {}
         self.visited[0] = 0
 
@@ -91,9 +91,9 @@ class OutsideWrites:
         if isinstance(writer, Operation):
             writer.append([notes[0], *then])
         elif any(write.ends is not None for write in writes):
-            self._guests += back_end().play_after_delivery(writer, due, [*notes, *then])
+            self._hooks += back_end().play_after_delivery(writer, due, [*notes, *then])
         else:
-            self._guests += back_end().play_after(writer, [notes[0], *then])
+            self._hooks += back_end().play_after(writer, [notes[0], *then])
 
     # Python code can do anything with an array. A variable that it asks for is compared at the
     # next step, and while it keeps the array, all neurons are noted in every step.

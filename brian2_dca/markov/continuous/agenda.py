@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.heap import OWNERS, RANK, TIME, sift, swap
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import signed
-from brian2_dca.sampling.heap import OWNERS, RANK, TIME, sift, swap
 
 #: Each is a heap. An alarm has only a time and a rank. A spike has a serial number as its rank,
 #: the place of its next connection, and the time of the event that sent it.

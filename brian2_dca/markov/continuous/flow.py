@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
+from brian2_dca.events.intervals import Interval, scaled
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import rarely_called
 from brian2_dca.markov.functions import Table, exact_row
 from brian2_dca.rng.polynomials import exp
-from brian2_dca.sampling.intervals import Interval, scaled
 
 #: Below this, a difference of two exponentials would cancel, and its series is used.
 SMALL = 1 / 16

@@ -12,7 +12,7 @@ import numpy as np
 
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import bits_float, float_bits, unsigned
-from brian2_dca.markov.loop import BAD_RATE, DONE, RETIRED
+from brian2_dca.markov.state import BAD_RATE, DONE, RETIRED
 from brian2_dca.rng.stream import uniform
 
 #: The first columns of a neuron's row: the time at which its variables have the row's values, its

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.continuous import agenda as due
@@ -28,7 +29,7 @@ from brian2_dca.markov.continuous.horizon import (
 )
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import ALL, LISTED, Inbox, empty_inbox, note
-from brian2_dca.markov.loop import (
+from brian2_dca.markov.state import (
     BAD_RATE,
     BATCH,
     BUSY,
@@ -49,7 +50,6 @@ from brian2_dca.markov.loop import (
     Work,
 )
 from brian2_dca.rng.stream import exponential
-from brian2_dca.sampling.clock import next_event_time
 from brian2_dca.sampling.interface import (
     Sampler,
     draw,

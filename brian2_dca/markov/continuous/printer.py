@@ -27,7 +27,7 @@ from brian2_dca.markov.continuous.horizon import (
 )
 from brian2_dca.markov.continuous.loop import AHEAD, prefetch_row, run_continuously, synchronise
 from brian2_dca.rng.polynomials import exp
-from brian2_dca.sampling.intervals import (
+from brian2_dca.events.intervals import (
     MARGIN, at_least, cosine, equality, greater, magnitude, power, product, quotient, remainder,
     rough_exp, scaled, sine, tangent, thinning_bound,
 )

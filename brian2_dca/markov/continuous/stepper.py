@@ -20,7 +20,7 @@ from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.expressions import LookUp, Shared, walk
 from brian2_dca.markov.functions import Table
 from brian2_dca.markov.inbox import ALL, note_all
-from brian2_dca.markov.loop import BAD_RATE, CULPRIT
+from brian2_dca.markov.state import BAD_RATE, CULPRIT
 from brian2_dca.markov.stepper import Stepper
 from brian2_dca.sampling.class_lists import another_word
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.heap import stored_heap
 from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.frames import Buffer
 from brian2_dca.markov.continuous import agenda as due
@@ -13,7 +14,6 @@ from brian2_dca.markov.continuous.horizon import BOUND, DUE, HEAD, SINCE, STEP
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
 from brian2_dca.sampling.algorithm import require, stored
-from brian2_dca.sampling.heap import stored_heap
 
 LINE = 8  # numbers in a cache line
 

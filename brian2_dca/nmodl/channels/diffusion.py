@@ -19,7 +19,7 @@ from brian2_dca.nmodl.channels.tables import (
     SOURCE,
     TARGET,
     Tables,
-    Work,
+    Workspace,
 )
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP, box_muller, located_words
 
@@ -30,7 +30,7 @@ MAX_SUBSTEPS = 10**5
 
 
 @outline
-def count_substeps(chain: Tables, work: Work, dt: float, lanes: int) -> None:
+def count_substeps(chain: Tables, work: Workspace, dt: float, lanes: int) -> None:
     """Set `work.lanes[0]`."""
     substeps, leaving = work.lanes[0], work.lanes[1]
     for i in range(unsigned(lanes)):
@@ -47,7 +47,7 @@ def count_substeps(chain: Tables, work: Work, dt: float, lanes: int) -> None:
 
 
 @outline
-def fill_normals(work: Work, counters: np.ndarray, stream: uint64, lanes: int) -> None:
+def fill_normals(work: Workspace, counters: np.ndarray, stream: uint64, lanes: int) -> None:
     """Set `work.lanes[4:8]`."""
     seed, mechanism, step = counters[SEED], counters[MECHANISM_ID], counters[STEP]
     cells, sites = work.ids[0], work.ids[1]
@@ -59,7 +59,9 @@ def fill_normals(work: Work, counters: np.ndarray, stream: uint64, lanes: int) -
 
 
 @outline
-def diffusion_step(chain: Tables, work: Work, counters: np.ndarray, dt: float, lanes: int) -> int:
+def diffusion_step(
+    chain: Tables, work: Workspace, counters: np.ndarray, dt: float, lanes: int
+) -> int:
     """Advance all lanes. Return the first that needs too many substeps, or -1."""
     count_substeps(chain, work, dt, lanes)
     substeps, h, flow = work.lanes[0], work.lanes[1], work.lanes[2]

@@ -12,7 +12,7 @@ from brian2_dca.nmodl.channels.tables import (
     SOURCE,
     TARGET,
     Tables,
-    Work,
+    Workspace,
 )
 from brian2_dca.rng.binomial import open_uniform
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP, located_words
@@ -25,7 +25,7 @@ FIRST_BLOCKS = 3
 
 
 @outline
-def first_events(chain: Tables, work: Work, counters: np.ndarray, lanes: int) -> None:
+def first_events(chain: Tables, work: Workspace, counters: np.ndarray, lanes: int) -> None:
     """Set `work.lanes[0]` to the time of each lane's first event, which may be infinite."""
     seed, mechanism, step = counters[SEED], counters[MECHANISM_ID], counters[STEP]
     stream = chain.first_stream + uint64(EXACT_STREAMS)
@@ -44,7 +44,7 @@ def first_events(chain: Tables, work: Work, counters: np.ndarray, lanes: int) ->
 
 
 @inline
-def start_stream(chain: Tables, work: Work, counters: np.ndarray, lane: int) -> None:
+def start_stream(chain: Tables, work: Workspace, counters: np.ndarray, lane: int) -> None:
     """Key `work.stream` by the site and the step.
 
     A few words are put ahead of it, so that a step with few events does not pay for a whole batch.
@@ -65,7 +65,7 @@ def start_stream(chain: Tables, work: Work, counters: np.ndarray, lane: int) -> 
 
 
 @inline
-def exit_rates(chain: Tables, work: Work, lane: int) -> None:
+def exit_rates(chain: Tables, work: Workspace, lane: int) -> None:
     """Set the rate at which one channel leaves each state, and its running sum over the exits."""
     leaving = work.single[0]
     for state in range(unsigned(len(chain.count_rows))):
@@ -89,7 +89,7 @@ def accumulate(
 
 
 @outline
-def exact_step(chain: Tables, work: Work, counters: np.ndarray, dt: float, lanes: int) -> int:
+def exact_step(chain: Tables, work: Workspace, counters: np.ndarray, dt: float, lanes: int) -> int:
     """Advance all lanes. Return the first that has too many events, or -1."""
     states, stream, batch = len(chain.count_rows), work.stream, work.states[0]
     leaving, counts, cumulative = work.single[0], work.single[1], work.single[2]

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import unsigned
-from brian2_dca.nmodl.channels.tables import SOURCE, TARGET, Work
+from brian2_dca.nmodl.channels.tables import SOURCE, TARGET, Workspace
 from brian2_dca.rng.polynomials import expm1
 
 #: The step is halved until no state is left more often than this, on average.
@@ -19,7 +19,7 @@ TERMS = 14
 
 
 @outline
-def gate_matrices(work: Work, link: int, subunits: int, dt: float, lanes: int) -> None:
+def gate_matrices(work: Workspace, link: int, subunits: int, dt: float, lanes: int) -> None:
     """Set `work.matrix` for a gate with several subunits, whose state is how many are open."""
     alpha, beta = work.rates[2 * link], work.rates[2 * link + 1]
     opens, closes, stays_closed, stays_open = (
@@ -99,7 +99,9 @@ def normalise_rows(target: np.ndarray, source: np.ndarray, size: int) -> None:
 
 
 @outline
-def scheme_matrix(work: Work, links: np.ndarray, rates: np.ndarray, size: int, dt: float) -> None:
+def scheme_matrix(
+    work: Workspace, links: np.ndarray, rates: np.ndarray, size: int, dt: float
+) -> None:
     """Set `work.squares[0]` by uniformisation of a short step and repeated squaring.
 
     No term is negative, so nothing cancels, and a rate of 1e-6 keeps its digits beside one of 1e9.
@@ -148,7 +150,7 @@ def scheme_matrix(work: Work, links: np.ndarray, rates: np.ndarray, size: int, d
 
 @outline
 def scheme_matrices(
-    work: Work, links: np.ndarray, first_link: int, size: int, dt: float, lanes: int
+    work: Workspace, links: np.ndarray, first_link: int, size: int, dt: float, lanes: int
 ) -> None:
     """Set `work.matrix` for a kinetic scheme. Neighbours with equal rates share the work."""
     rates = work.single[1]

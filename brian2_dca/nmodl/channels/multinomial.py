@@ -18,7 +18,7 @@ from brian2_dca.nmodl.channels.tables import (
     STRIDE,
     SUBUNITS,
     Tables,
-    Work,
+    Workspace,
 )
 from brian2_dca.rng.binomial import binomials, open_uniform
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP, located_words
@@ -29,7 +29,7 @@ COUNTS, WAITING, CHANCES, MOVED, UNIFORMS = range(5)
 
 @outline
 def fill_uniforms(
-    work: Work, counters: np.ndarray, stream: uint64, states: int, lanes: int
+    work: Workspace, counters: np.ndarray, stream: uint64, states: int, lanes: int
 ) -> None:
     """Draw four uniforms for each state and lane. Each state has a stream of its own."""
     seed, mechanism, step = counters[SEED], counters[MECHANISM_ID], counters[STEP]
@@ -47,7 +47,7 @@ def fill_uniforms(
 
 
 @inline
-def fill_shares(work: Work, order: np.ndarray, size: int, lanes: int) -> None:
+def fill_shares(work: Workspace, order: np.ndarray, size: int, lanes: int) -> None:
     """Find the chance of each target in `order`, given that no earlier one was taken."""
     tail = work.lanes[0]
     for source in range(size):
@@ -62,7 +62,7 @@ def fill_shares(work: Work, order: np.ndarray, size: int, lanes: int) -> None:
 @outline
 def spread(
     chain: Tables,
-    work: Work,
+    work: Workspace,
     counters: np.ndarray,
     stream: uint64,
     part: int,
@@ -100,7 +100,9 @@ def spread(
 
 
 @outline
-def multinomial_step(chain: Tables, work: Work, counters: np.ndarray, dt: float, lanes: int) -> int:
+def multinomial_step(
+    chain: Tables, work: Workspace, counters: np.ndarray, dt: float, lanes: int
+) -> int:
     """Return -1: unlike in the other steps, no lane can have too much to do."""
     stream = chain.first_stream + uint64(MULTINOMIAL_STREAMS)
     stage = 0

@@ -21,7 +21,7 @@ from brian2_dca.nmodl.channels.exact import MAX_EVENTS
 from brian2_dca.nmodl.channels.extraction import extract
 from brian2_dca.nmodl.channels.start import NOT_WHOLE, differs, draw_channels, make_start
 from brian2_dca.nmodl.channels.step import MAX_RATE, advance_counts, advance_diffusion
-from brian2_dca.nmodl.channels.tables import Tables, make_tables, make_work
+from brian2_dca.nmodl.channels.tables import Tables, make_tables, make_workspace
 from brian2_dca.nmodl.engine.sites import Sites
 from brian2_dca.rng.binomial import MAX_COUNT
 
@@ -142,7 +142,7 @@ class Populations:
             for x, value in self.exponents.items()
         ]
         for (chain, table), numbers in zip(self._tables(sites), self.numbers, strict=True):
-            work = make_work(table, sites.n)
+            work = make_workspace(table, sites.n)
             start = make_start(chain, work, sites.row, self._scale)
             state = sites.data, sites.ids, sites.counters
             arguments = table, work, start, *state, numbers, everywhere, self.method == "diffusion"
@@ -160,7 +160,7 @@ class Populations:
                 "diffusion": (advance_diffusion, LEAST_FOR_DIFFUSION - 1.0),
             }[self.method]
             shared = sites.data, sites.ids, sites.counters, sites.times
-            arguments = table, make_work(table, stop - start), *shared, start, stop, limit
+            arguments = table, make_workspace(table, stop - start), *shared, start, stop, limit
             calls.append(Call(step, arguments, partial(self._explain, sites)))
         return calls
 

@@ -11,7 +11,7 @@ from brian2_dca.jit import inline, kernel
 from brian2_dca.nmodl.channels.chain import Chain
 from brian2_dca.nmodl.channels.multinomial import spread
 from brian2_dca.nmodl.channels.step import load, save
-from brian2_dca.nmodl.channels.tables import INITIAL_STREAMS, SIZE, SUBUNITS, Tables, Work
+from brian2_dca.nmodl.channels.tables import INITIAL_STREAMS, SIZE, SUBUNITS, Tables, Workspace
 
 #: How far a share may lie outside [0, 1], as left by a linear solver or by rounded constants.
 SHARE_TOLERANCE = 1e-3
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 
 def make_start(
-    chain: Chain, work: Work, row: Callable[[str], int], scale: Callable[[str], float]
+    chain: Chain, work: Workspace, row: Callable[[str], int], scale: Callable[[str], float]
 ) -> Start:
     shape = len(chain.parts), max(chain.shape)
     parts, states, scales = np.full((shape[0], 3), -1), np.full((*shape, 2), -1), np.ones(shape)
@@ -103,7 +103,12 @@ def set_law(law: np.ndarray, shares: np.ndarray, size: int, subunits: int, lane:
 
 @inline
 def draw_lanes(
-    chain: Tables, work: Work, laws: np.ndarray, data: np.ndarray, counters: np.ndarray, lanes: int
+    chain: Tables,
+    work: Workspace,
+    laws: np.ndarray,
+    data: np.ndarray,
+    counters: np.ndarray,
+    lanes: int,
 ) -> None:
     counts, stream, stage = work.states[0], chain.first_stream + uint64(INITIAL_STREAMS), 0
     for j in range(len(chain.count_rows) * lanes):
@@ -121,7 +126,7 @@ def draw_lanes(
 @kernel
 def draw_channels(
     chain: Tables,
-    work: Work,
+    work: Workspace,
     start: Start,
     data: np.ndarray,
     ids: np.ndarray,

@@ -20,7 +20,7 @@ from brian2_dca.nmodl.channels.tables import (
     SOURCE,
     TOTAL_ROW,
     Tables,
-    Work,
+    Workspace,
 )
 
 #: Rates per ms from here on count as infinite, since their sums could overflow.
@@ -62,7 +62,7 @@ def scatter(row: np.ndarray, source: np.ndarray, sites: np.ndarray, lanes: int) 
 
 
 @outline
-def load(chain: Tables, work: Work, data: np.ndarray, ids: np.ndarray, lanes: int) -> None:
+def load(chain: Tables, work: Workspace, data: np.ndarray, ids: np.ndarray, lanes: int) -> None:
     """Copy the sites in `work.sites`, which rise, to the lanes."""
     for i in range(unsigned(lanes)):
         work.ids[0, i], work.ids[1, i] = ids[0, work.sites[i]], ids[1, work.sites[i]]
@@ -76,7 +76,7 @@ def load(chain: Tables, work: Work, data: np.ndarray, ids: np.ndarray, lanes: in
 
 
 @outline
-def save(chain: Tables, work: Work, data: np.ndarray, lanes: int) -> None:
+def save(chain: Tables, work: Workspace, data: np.ndarray, lanes: int) -> None:
     """Copy the counts back, and set the STATE variables and their products."""
     counts, number, value, total = work.states[0], work.lanes[0], work.lanes[1], work.lanes[2]
     for state in range(len(chain.count_rows)):
@@ -100,7 +100,7 @@ def save(chain: Tables, work: Work, data: np.ndarray, lanes: int) -> None:
 
 
 @inline
-def total_rates(chain: Tables, work: Work, data: np.ndarray, start: int, size: int) -> None:
+def total_rates(chain: Tables, work: Workspace, data: np.ndarray, start: int, size: int) -> None:
     totals = work.lanes[MEASURES]
     for i in range(unsigned(size)):
         totals[i] = 0.0
@@ -113,14 +113,16 @@ def total_rates(chain: Tables, work: Work, data: np.ndarray, start: int, size: i
 
 
 @inline
-def channel_numbers(chain: Tables, work: Work, data: np.ndarray, start: int, size: int) -> None:
+def channel_numbers(
+    chain: Tables, work: Workspace, data: np.ndarray, start: int, size: int
+) -> None:
     for i in range(size):
         work.lanes[MEASURES, i] = data[chain.number_row, start + i]
 
 
 @inline
 def select(
-    work: Work, measure: np.ndarray, limit: float, above: bool, start: int, size: int
+    work: Workspace, measure: np.ndarray, limit: float, above: bool, start: int, size: int
 ) -> int:
     """Put the sites whose `measure` is on one side of `limit` in `work.sites`, and count them."""
     lanes = 0
@@ -136,7 +138,7 @@ def advance_batches(
     bulk_step: Callable[..., int],
     limit: float,
     chain: Tables,
-    work: Work,
+    work: Workspace,
     data: np.ndarray,
     ids: np.ndarray,
     counters: np.ndarray,
@@ -170,7 +172,7 @@ def advance_batches(
 @kernel
 def advance_counts(
     chain: Tables,
-    work: Work,
+    work: Workspace,
     data: np.ndarray,
     ids: np.ndarray,
     counters: np.ndarray,
@@ -189,7 +191,7 @@ def advance_counts(
 @kernel
 def advance_diffusion(
     chain: Tables,
-    work: Work,
+    work: Workspace,
     data: np.ndarray,
     ids: np.ndarray,
     counters: np.ndarray,

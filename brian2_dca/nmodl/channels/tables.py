@@ -45,7 +45,7 @@ class Tables(NamedTuple):
     weights: np.ndarray  # [product, state]
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     sites: np.ndarray  # of each lane
     ids: np.ndarray
     rates: np.ndarray  # [rate, lane]
@@ -101,10 +101,10 @@ def make_tables(
     )
 
 
-def make_work(tables: Tables, sites: int) -> Work:
+def make_workspace(tables: Tables, sites: int) -> Workspace:
     states, width = len(tables.count_rows), tables.order.shape[1]
     lanes = max(1, min(sites, MAX_LANES, BATCH_VALUES // max(states, width * width)))
-    return Work(
+    return Workspace(
         sites=np.zeros(lanes, dtype=np.uint64),
         ids=np.zeros((2, lanes), dtype=np.uint64),
         rates=np.zeros((len(tables.rate_rows), lanes)),

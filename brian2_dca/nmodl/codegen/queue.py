@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.heap import RANK, TIME, sift, swap
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import signed
-from brian2_dca.sampling.heap import RANK, TIME, sift, swap
 
 #: The further numbers of an event. `MOVABLE` is its site if `net_move` would move it, or else -1.
 MOVABLE, SITE, FLAG, CONNECTION = range(2, 6)

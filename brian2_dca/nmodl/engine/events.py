@@ -13,18 +13,18 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.heap import TIME, stored_heap
+from brian2_dca.events.spike_grid import LATE, new_grid, publish
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import FULL, Call, Remedy, growing
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.intrinsics import signed
-from brian2_dca.markov.spike_grid import LATE, new_grid, publish
 from brian2_dca.nmodl.codegen import queue as q
 from brian2_dca.nmodl.codegen.queue import Queue, Wiring, net_send
 from brian2_dca.nmodl.engine.exchange import gather_events, scatter_events
 from brian2_dca.nmodl.solvers.lowering import Phase
 from brian2_dca.nmodl.syntax import tree as s
 from brian2_dca.sampling.algorithm import require, stored
-from brian2_dca.sampling.heap import TIME, stored_heap
 
 #: Times within this share of a step are the same.
 SLACK = 1e-6

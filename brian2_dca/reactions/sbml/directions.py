@@ -9,13 +9,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from brian2_dca.events.intervals import Interval
 from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.programs import names_in
 from brian2_dca.reactions.propensities import Operation
 from brian2_dca.reactions.ranges import apply_to_ranges
 from brian2_dca.reactions.sbml.formulas import ZERO, Formula, joined
 from brian2_dca.reactions.sbml.symbols import Symbols
-from brian2_dca.sampling.intervals import Interval
 
 Side = Mapping[str, int]
 #: A sign, and a formula that is never negative.

@@ -18,7 +18,7 @@ import brian2_dca as dca
 from brian2_dca import Transition
 from brian2_dca.brian.neurons.language import Translator
 from brian2_dca.markov.continuous.printer import ContinuousPrinter
-from brian2_dca.markov.discrete import DiscretePrinter
+from brian2_dca.markov.discrete.printer import DiscretePrinter
 from tests.brian.neurons.support import error_of_run, monitored, train
 from tests.brian.step.support import warnings_of_brian
 from tests.statistics import MasterEquation, assert_counts, assert_mean

@@ -6,7 +6,8 @@ from brian2 import ms, second
 from scipy import sparse
 
 import brian2_dca as dca
-from brian2_dca.markov import discrete, printer
+from brian2_dca.markov import printer
+from brian2_dca.markov.discrete import printer as discrete
 from tests.brian.neurons.support import monitored, train
 from tests.brian.step.support import poisson_count
 

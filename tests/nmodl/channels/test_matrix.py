@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from brian2_dca.jit import kernel
 from brian2_dca.nmodl.channels.chain import Chain, Link, Part, Rate
 from brian2_dca.nmodl.channels.matrix import gate_matrices, scheme_matrices
-from brian2_dca.nmodl.channels.tables import make_tables, make_work
+from brian2_dca.nmodl.channels.tables import make_tables, make_workspace
 from tests.nmodl.channels.clamp import product_chain
 
 RATE = Rate("rate", "", 1)
@@ -28,7 +28,7 @@ def fill(work, links, subunits, size, dt):
 def matrices(part, rates, dt):
     """Return [lane, source, target] for `rates[lane]`."""
     tables = make_tables(Chain((part,), (), {}, "number"), 0, lambda name: 0, lambda name: 1.0)
-    work = make_work(tables, len(rates))
+    work = make_workspace(tables, len(rates))
     work.rates[:] = np.transpose(rates)
     fill(work, tables.links, part.subunits * part.is_gate, part.size, dt)
     return work.matrix.transpose(2, 0, 1)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from brian2_dca.brian.cells.tracing import (
+from brian2_dca.cable.tracing import (
     END,
     MIDDLE,
     REGIONS,

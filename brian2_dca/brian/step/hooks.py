@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-class Guest:
+class Hook:
     """Stays for one run. Runtime mode calls its `action`, and standalone mode uses its `name`."""
 
     def __init__(

@@ -11,8 +11,8 @@ from brian2 import mV
 
 import brian2_dca as dca
 from brian2_dca.cli import main
-from brian2_dca.survey import in_neuron, verdict
-from brian2_dca.survey.protocol import protocol
+from brian2_dca.neuron import in_neuron, verdict
+from brian2_dca.neuron.protocol import protocol
 from tests.brian.mechanisms import files
 from tests.brian.mechanisms.test_pointers import coupled_pair
 

@@ -18,12 +18,12 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
 
-class _QuadType(types.Type):
+class _VectorType(types.Type):
     pass
 
 
-_QUAD = _QuadType("Quad")
-register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_FOUR_FLOATS = _VectorType("FourFloats")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -33,47 +33,47 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any) -> Any:
-    """Return quad number `index` of a contiguous array of floats."""
+    """Return vector number `index` of a contiguous array of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=8)
 
-    return _QUAD(array, types.int64), generate
+    return _FOUR_FLOATS(array, types.int64), generate
 
 
 @intrinsic
 def store(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
-    """Set quad number `index` of a contiguous array of floats."""
+    """Set vector number `index` of a contiguous array of floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
         return context.get_dummy_value()
 
-    return types.void(array, types.int64, _QUAD), generate
+    return types.void(array, types.int64, _FOUR_FLOATS), generate
 
 
 @intrinsic
-def quad(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Return the quad of four floats."""
+def vector(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Return the vector of four floats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = _VECTOR(ir.Undefined)
+        filled = _VECTOR(ir.Undefined)
         for k, argument in enumerate(arguments):
-            vector = builder.insert_element(vector, argument, _INDEX(k))
-        return vector
+            filled = builder.insert_element(filled, argument, _INDEX(k))
+        return filled
 
-    return _QUAD(*[types.float64] * LANES), generate
+    return _FOUR_FLOATS(*[types.float64] * LANES), generate
 
 
 @intrinsic
 def lanes(typing_context: Any, value: Any) -> Any:
-    """Return the four floats of a quad."""
+    """Return the four floats of a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         floats = [builder.extract_element(arguments[0], _INDEX(k)) for k in range(LANES)]
         return context.make_tuple(builder, signature.return_type, floats)
 
-    return types.UniTuple(types.float64, LANES)(_QUAD), generate
+    return types.UniTuple(types.float64, LANES)(_FOUR_FLOATS), generate
 
 
 @intrinsic
@@ -84,7 +84,7 @@ def count_less(typing_context: Any, a: Any, b: Any) -> Any:
         mask = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(LANES))
         return builder.ctpop(builder.zext(mask, ir.IntType(64)))
 
-    return types.int64(_QUAD, _QUAD), generate
+    return types.int64(_FOUR_FLOATS, _FOUR_FLOATS), generate
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -93,11 +93,11 @@ def _define(operation: Any, instruction: str) -> None:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments)
 
-        return _QUAD(_QUAD, _QUAD), generate
+        return _FOUR_FLOATS(_FOUR_FLOATS, _FOUR_FLOATS), generate
 
     @overload(operation, jit_options=INLINE_OPTIONS, strict=False)
     def select(a: Any, b: Any) -> Any:
-        return (lambda a, b: by_lane(a, b)) if a == b == _QUAD else None
+        return (lambda a, b: by_lane(a, b)) if a == b == _FOUR_FLOATS else None
 
 
 _define(operator.add, "fadd")

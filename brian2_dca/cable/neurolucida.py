@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from brian2_dca.brian.cells.tracing import (
+from brian2_dca.cable.tracing import (
     MIDDLE,
     REGIONS,
     Branch,

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.sorting import sort_neurons, sorting_space
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import FULL
-from brian2_dca.markov.loop import SPIKES
-from brian2_dca.markov.sorting import sort_neurons, sorting_space
 
 #: The entries of `Grid.state`: how many neurons are late, how many spiked in the latest step, and
 #: 1 + the first neuron that had two spikes in a step.
@@ -29,7 +28,7 @@ def new_grid(size: int) -> Grid:
 @kernel
 def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, now: bool) -> int:
     """Empty the log. If `now`, fill `space`: the neurons in order, then their number."""
-    spikes, status[SPIKES] = status[SPIKES], 0
+    spikes, status[0] = status[0], 0
     late, count = grid.late, grid.state[LATE]
     # Most steps have no repeats, and need not touch `owed`, which is rarely in the cache.
     plain = now and count == 0 and spikes <= len(late)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brian2_dca.markov.spike_grid import new_grid, publish
+from brian2_dca.events.spike_grid import new_grid, publish
 
 
 def published(grid, neurons, on_time=True):

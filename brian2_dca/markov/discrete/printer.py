@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
+from brian2_dca.markov.discrete.gates import gate_of
 from brian2_dca.markov.expressions import Expression, Side, State, states_in
-from brian2_dca.markov.gates import gate_of
 from brian2_dca.markov.model import Model, Rule, Statement
 from brian2_dca.markov.printer import Lines, Printer, Rules, each, indent
 
@@ -14,7 +14,7 @@ MOST_TESTS = 6
 class DiscretePrinter(Printer):
     def __init__(self, model: Model, one_weight: bool) -> None:
         super().__init__(model, one_weight)
-        self.lines.append("from brian2_dca.markov.loop import run_events")
+        self.lines.append("from brian2_dca.markov.discrete.loop import run_events")
         #: For each variable, the transitions whose rate or whose condition reads it.
         self.rate_readers = self.readers(lambda rule: rule.hazards[0])
         self.condition_readers = self.readers(lambda rule: rule.condition)

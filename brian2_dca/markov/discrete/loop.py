@@ -2,15 +2,36 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.clock import next_event_time
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.graph import Graph
+from brian2_dca.markov.state import (
+    BAD_RATE,
+    BATCH,
+    BUSY,
+    CHANGED,
+    CULPRIT,
+    DONE,
+    EMPTIED,
+    FITS_IN_CACHE,
+    LAST_EVENT,
+    LOG_FULL,
+    NEXT_HIGH,
+    NEXT_LOW,
+    NO_CLASS_LEFT,
+    REACHED,
+    RETIRED,
+    SPIKES,
+    TOO_MANY_RATES,
+    UNTIL,
+    Work,
+)
 from brian2_dca.rng.stream import exponential
-from brian2_dca.sampling.clock import next_event_time
 from brian2_dca.sampling.interface import (
     Sampler,
     draw,
@@ -22,38 +43,6 @@ from brian2_dca.sampling.interface import (
     set_rate,
     total_rate,
 )
-
-#: Why the loop returned.
-DONE, LOG_FULL, BUSY, BAD_RATE, NO_CLASS_LEFT, TOO_MANY_RATES, RETIRED = range(7)
-
-#: The entries of `Work.times`.
-LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
-
-#: The entries of `Work.span`: the time up to which all events have been run, the start of the
-#: latest step or the end of the last run, and where the loop is to stop.
-REACHED, BEGUN, UNTIL = range(3)
-
-#: The entries of `Work.status`: the lengths of the spike log and of `Work.changed`, the neuron
-#: with a bad rate, and whether the sampler has just been emptied.
-SPIKES, CHANGED, CULPRIT, EMPTIED = range(4)
-
-#: The loop returns after this many events and rate updates, so that Python can see Ctrl-C.
-BATCH = 2**20
-
-#: Up to this many neurons, looking ahead costs more than the cache misses that it hides.
-FITS_IN_CACHE = 2**15
-
-
-class Work(NamedTuple):
-    stream: np.ndarray
-    times: np.ndarray
-    span: np.ndarray
-    status: np.ndarray
-    events: np.ndarray  # per transition: how often it has happened
-    changed: np.ndarray  # the neurons whose rates may be out of date
-    rates: np.ndarray  # per transition: room for one neuron's rates
-    spike_i: Any  # vectors in compiled code, `Buffer`s in Python
-    spike_t: Any
 
 
 @inline

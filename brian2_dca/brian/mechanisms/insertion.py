@@ -1,4 +1,4 @@
-"""One mechanism as its host's planner sees it: its sites, and how they meet the host."""
+"""A mechanism as it is inserted into a host: its sites, and how they meet the host."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def first_repeat(ids: np.ndarray) -> tuple[int, int] | None:
 class Interior(Protocol):
     """A cell that starts its mechanisms itself, and has calls of its own before their currents."""
 
-    def start(self, first: Member, namespace: Any) -> None: ...
+    def start(self, first: Insertion, namespace: Any) -> None: ...
 
     def calls(self) -> list[Call]: ...
 
@@ -53,7 +53,7 @@ class Interior(Protocol):
     def writes(self) -> set[Any]: ...
 
 
-class Member:
+class Insertion:
     """Holds no reference to its group, so that a group is freed as soon as it is dropped."""
 
     def __init__(
@@ -232,9 +232,9 @@ class Member:
         cells = None if host.is_spatial else host.in_parent
         return [*phases.spike_calls(sites, array_of(spikes), cells)]
 
-    def check_fingerprints(self, earlier: Sequence[Member]) -> None:
-        def stream(member: Member) -> tuple[Any, int]:
-            return member.seed.identity, int(member.sites.counters[MECHANISM_ID])
+    def check_fingerprints(self, earlier: Sequence[Insertion]) -> None:
+        def stream(insertion: Insertion) -> tuple[Any, int]:
+            return insertion.seed.identity, int(insertion.sites.counters[MECHANISM_ID])
 
         random = [m for m in (*earlier, self) if m.sites.is_random and stream(m) == stream(self)]
         if len(random) < 2 or random[-1] is not self:
@@ -249,7 +249,7 @@ class Member:
                 "different cell_ids, site_ids, mechanism_id or seed"
             )
 
-    def check_writers(self, earlier: Sequence[Member]) -> None:
+    def check_writers(self, earlier: Sequence[Insertion]) -> None:
         """Currents add up, but a concentration or a reversal potential has one author."""
         for ours in (
             x for x, link in self._links if link.written and link.name in self.sites.mechanism._ions

@@ -15,9 +15,9 @@ import numpy as np
 from brian2_dca.brian.mechanisms.clamp import run_clamp
 from brian2_dca.jit.store import cache_directory
 from brian2_dca.model_files import decode
+from brian2_dca.neuron.protocol import protocol
 from brian2_dca.nmodl import Mechanism, NmodlError, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.solvers.lowering import lower
-from brian2_dca.survey.protocol import protocol
 
 #: Traces agree if they differ by at most this share of NEURON's peak. NEURON takes dI/dv from a
 #: difference quotient, and ends Newton's iteration earlier.

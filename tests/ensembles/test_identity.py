@@ -143,7 +143,7 @@ def test_the_users_own_modules_count(tmp_path, monkeypatch):
         run("K = 2\ndef answer(): return K")
 
 
-def test_fingerprints_of_format_version_1_never_change(tmp_path):
+def test_identities_of_format_version_1_never_change(tmp_path):
     code = {
         (3, 11): "6d21e19d9b262d0b09378d5cc78f4ca2",
         (3, 12): "e1132ca666b9f1670f2e5c0a8af96601",

@@ -31,7 +31,7 @@ _BUILT_INTO_EQUATIONS = {"i", "j", "t", "dt", "N"}
 _SETTINGS_THAT_MATTER = ("defaultclock.", "magic_network.", "codegen.target", "core.default_")
 
 
-def fingerprint(trial: Any, points: list[dict], settings: dict[str, Any]) -> dict[str, str]:
+def identify(trial: Any, points: list[dict], settings: dict[str, Any]) -> dict[str, str]:
     """Return a hash for each function and variable that the trial depends on, by name."""
     inner = trial.func if isinstance(trial, functools.partial) else trial
     walk = _Walk(home=str(getattr(inner, "__module__", "")).partition(".")[0])

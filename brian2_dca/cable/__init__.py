@@ -1,0 +1,1 @@
+"""Traced cells and their compartments, without Brian2."""

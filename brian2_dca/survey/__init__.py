@@ -1,1 +1,0 @@
-"""Whether a .mod file runs, and whether it gives the numbers that it gives in NEURON."""
