@@ -164,7 +164,7 @@ def cost_of_generality(matrix) -> Table:
 
     def generated():
         group = three_rate(matrix, DURATION)
-        for buffer in (group._engine.work.spike_i, group._engine.work.spike_t):
+        for buffer in (group._engine.loop.log.neurons, group._engine.loop.log.times):
             buffer.reserve(len(log[0]))
         network = b2.Network(group)
         network.run(0 * ms, namespace={})

@@ -1,20 +1,40 @@
 """Where a step's exact spikes go: onto a grid of one spike a neuron and step, and into logs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from brian2_dca.events.sorting import sort_neurons, sorting_space
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import FULL
+from brian2_dca.jit.frames import Buffer, Struct
+from brian2_dca.jit.intrinsics import unsigned
 
-#: The entries of `Grid.state`: how many neurons are late, how many spiked in the latest step, and
-#: 1 + the first neuron that had two spikes in a step.
-LATE, LATEST, REPEATER = range(3)
+LOG_CAPACITY = 1024
+
+
+class SpikeLog(NamedTuple):
+    """Spikes in order of time. The first two are vectors in compiled code, `Buffer`s in Python."""
+
+    neurons: Any
+    times: Any
+    used: np.ndarray
+
+
+def new_log(capacity: int = LOG_CAPACITY) -> SpikeLog:
+    neurons, times = Buffer(np.zeros(capacity, dtype=np.int32)), Buffer(np.zeros(capacity))
+    times.used = neurons.used
+    return SpikeLog(neurons, times, neurons.used)
+
+
+class GridCounts(Struct):
+    late: int = 0  # the length of `Grid.late`
+    latest: int = 0  # how many neurons spiked in the latest step
+    repeater: int = 0  # 1 + the first neuron that had two spikes in a step
 
 
 class Grid(NamedTuple):
-    state: np.ndarray
+    state: GridCounts
     late: np.ndarray  # the neurons that still owe spikes to later steps
     owed: np.ndarray  # per neuron: how many
     sorting: np.ndarray
@@ -22,14 +42,14 @@ class Grid(NamedTuple):
 
 def new_grid(size: int) -> Grid:
     late, owed = np.zeros(size, dtype=np.uint32), np.zeros(size, dtype=np.int64)
-    return Grid(np.zeros(3, dtype=np.int64), late, owed, sorting_space(size))
+    return Grid(GridCounts(), late, owed, sorting_space(size))
 
 
 @kernel
-def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, now: bool) -> int:
+def publish(grid: Grid, space: np.ndarray, log: np.ndarray, used: np.ndarray, now: bool) -> int:
     """Empty the log. If `now`, fill `space`: the neurons in order, then their number."""
-    spikes, status[0] = status[0], 0
-    late, count = grid.late, grid.state[LATE]
+    spikes, used[0] = used[0], 0
+    late, count = grid.late, grid.state.late
     # Most steps have no repeats, and need not touch `owed`, which is rarely in the cache.
     plain = now and count == 0 and spikes <= len(late)
     if plain:
@@ -40,7 +60,7 @@ def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, 
             space[k] = late[k]
             plain &= k == 0 or late[k] != late[k - 1]
     if plain:
-        space[-1] = grid.state[LATEST] = spikes
+        space[-1] = grid.state.latest = spikes
         return 0
 
     for k in range(spikes):
@@ -48,39 +68,31 @@ def publish(grid: Grid, space: np.ndarray, log: np.ndarray, status: np.ndarray, 
             late[count] = log[k]
             count += 1
         grid.owed[log[k]] += 1
-    grid.state[LATE] = count
+    grid.state.late = count
     if not now:
         return 0
     sort_neurons(late, count, grid.sorting)
-    space[-1] = grid.state[LATEST] = count
+    space[-1] = grid.state.latest = count
     left = 0
     for k in range(count):
         space[k] = late[left] = neuron = late[k]
         grid.owed[neuron] -= 1
         left += grid.owed[neuron] > 0
-    grid.state[LATE] = left
-    if left and not grid.state[REPEATER]:
-        grid.state[REPEATER] = 1 + late[0]
+    grid.state.late = left
+    if left and not grid.state.repeater:
+        grid.state.repeater = 1 + late[0]
     return 0
 
 
 @kernel
-def record(
-    log_i: np.ndarray,
-    log_t: np.ndarray,
-    spikes: int,
-    first: int,
-    stop: int,
-    kept_i: np.ndarray,
-    kept_t: np.ndarray,
-    used: np.ndarray,
-) -> int:
+def record(log: SpikeLog, first: int, stop: int, kept: SpikeLog) -> int:
     """Append the spikes of the neurons from `first` to `stop`."""
-    count = used[0]
-    if count + spikes > len(kept_i):
+    count = kept.used[0]
+    if count + log.used[0] > len(kept.neurons):
         return FULL
-    for k in range(spikes):
-        kept_i[count], kept_t[count] = log_i[k] - first, log_t[k]
-        count += (first <= log_i[k]) & (log_i[k] < stop)
-    used[0] = count
+    for k in range(log.used[0]):
+        neuron = log.neurons[k]
+        kept.neurons[unsigned(count)], kept.times[unsigned(count)] = neuron - first, log.times[k]
+        count += (first <= neuron) & (neuron < stop)
+    kept.used[0] = count
     return 0

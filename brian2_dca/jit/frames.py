@@ -5,8 +5,9 @@ any list of them. An array takes its address and its shape, and everything else 
 """
 
 import hashlib
+import inspect
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
@@ -60,6 +61,34 @@ class Buffer:
         self.replace(self.array, self.used[0])  # a copy lives at another address
 
 
+class Struct:
+    """Numbers that Python and compiled code both read and write by name.
+
+    A subclass declares each field as `int` or `float`, with its first value.
+    """
+
+    _first: ClassVar[np.ndarray]
+
+    def __init_subclass__(cls) -> None:
+        kinds = {x: np.dtype(kind) for x, kind in inspect.get_annotations(cls).items()}
+        cls._first = np.array([tuple(vars(cls)[x] for x in kinds)], dtype=list(kinds.items()))
+        for name in kinds:
+            setattr(cls, name, _field(name))
+
+    def __init__(self) -> None:
+        self.memory = self._first.copy()
+
+    def view(self, name: str) -> np.ndarray:
+        """Return a field as an array of one element."""
+        return self.memory[name]
+
+
+def _field(name: str) -> property:
+    return property(
+        lambda self: self.memory[name].item(), lambda self, x: self.memory[name].fill(x)
+    )
+
+
 class Record:
     """Named arguments that compiled code reads from the frame where it uses them.
 
@@ -95,6 +124,11 @@ def pack(value: Any, words: list[Any]) -> Layout:
     if isinstance(value, Buffer):
         words.append(value)
         return Layout("buffer", 1, value.array.dtype.name)
+    if isinstance(value, Struct):
+        words.append(value.memory)
+        names: Any = value.memory.dtype.names
+        fields = tuple(Layout("number", 1, value.memory.dtype[x].name) for x in names)
+        return Layout("struct", 1, "", fields, names)
     if isinstance(value, Record):
         parts = tuple(pack(part, words) for part in value.fields.values())
         return Layout("record", sum(x.words for x in parts), "", parts, tuple(value.fields))
@@ -131,6 +165,9 @@ def type_of(layout: Layout) -> Any:
     """Return the type that compiled code sees. Single numbers arrive in double precision."""
     if layout.kind == "record":
         return _RecordType(layout)
+    if layout.kind == "struct":
+        fields = [(name, x.dtype) for name, x in zip(layout.names, layout.parts, strict=True)]
+        return numba.from_dtype(np.dtype(fields, align=True))
     if layout.kind == "tuple":
         return types.BaseTuple.from_types([type_of(x) for x in layout.parts], layout.named_tuple)
     element = numba.from_dtype(np.dtype(layout.dtype))
@@ -159,6 +196,8 @@ class _Reader:
         context, builder, kind = self.context, self.builder, type_of(layout)
         if layout.kind == "record":
             return builder.bitcast(address, context.get_value_type(kind))
+        if layout.kind == "struct":
+            return self.load(address, context.get_value_type(kind))
         if layout.kind == "tuple":
             parts = [self.part(layout, k, address) for k in range(len(layout.parts))]
             return context.make_tuple(builder, kind, parts)

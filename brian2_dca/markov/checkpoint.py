@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.checks import check_format
-from brian2_dca.events.spike_grid import LATE, LATEST
 from brian2_dca.markov.engine import Engine
-from brian2_dca.markov.inbox import ALL
-from brian2_dca.markov.state import BEGUN, LAST_EVENT, REACHED, SPIKES
 from brian2_dca.sampling.algorithm import require, stored
 from brian2_dca.sampling.methods import flatten_sampler, rebuild_sampler
 
@@ -25,23 +22,23 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def capture(engine: Engine) -> dict[str, Any]:
-    work, grid = engine.work, engine.grid
-    spikes = work.status[SPIKES]  # more than 0 only after an error or an interrupt
-    late = np.sort(grid.late[: grid.state[LATE]]).astype(np.int32)
+    loop, progress, grid = engine.loop, engine.loop.progress, engine.grid
+    spikes = loop.log.used[0]  # more than 0 only after an error or an interrupt
+    late = np.sort(grid.late[: grid.state.late]).astype(np.int32)
     return {
         "format": FORMAT,
         "transitions": list(engine.transitions),
         "time": engine.time,
-        "shown_until": engine.shown_until,
-        "sampler": flatten_sampler(engine.holder.sampler),
-        "stream": work.stream.copy(),
-        "times": work.times.copy(),
-        "events": work.events.copy(),
-        "spike_i": work.spike_i.array[:spikes].copy(),
-        "spike_t": work.spike_t.array[:spikes].copy(),
+        "shown_until": progress.shown_until,
+        "sampler": flatten_sampler(engine.method.sampler),
+        "stream": loop.stream.copy(),
+        "times": np.array([progress.last_event, progress.next_high, progress.next_low]),
+        "events": loop.events.copy(),
+        "spike_i": loop.log.neurons.array[:spikes].copy(),
+        "spike_t": loop.log.times.array[:spikes].copy(),
         "carries": {name: carry.copy() for name, carry in engine.carries.items()},
         "timeline": engine.timeline and engine.timeline.capture(),
-        "latest": grid.state.item(LATEST),
+        "latest": grid.state.latest,
         "late": late,
         "owed": grid.owed[late],
     }
@@ -62,16 +59,17 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
             {k: size for k, (_, size) in state["variables"].items()},
             variable_sizes,
         ),
-        ("method", method, method if engine.may_switch else engine.holder.method),
+        ("method", method, method if engine.may_switch else engine.method.name),
     ]:
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")
-    work, grid, size = engine.work, engine.grid, engine.size
+    loop, progress, grid, size = engine.loop, engine.loop.progress, engine.grid, engine.size
     sampler = rebuild_sampler(state["sampler"], items=size)
     arrays = [
         (array, stored(state, name, array.dtype, array.shape))
-        for name, array in [("stream", work.stream), ("times", work.times), ("events", work.events)]
+        for name, array in [("stream", loop.stream), ("events", loop.events)]
     ]
+    times = stored(state, "times", np.float64, (3,))
     carries = {x: stored(state["carries"], x, np.float64, (size, 3)) for x in state["carries"]}
     spike_i, late = stored(state, "spike_i", np.int32, None), stored(state, "late", np.int32, None)
     spike_t = stored(state, "spike_t", np.float64, spike_i.shape)
@@ -80,22 +78,22 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     require(((neurons >= 0) & (neurons < size)).all(), "a spike's neuron is out of range")
     require(len(np.unique(late)) == len(late) and (owed > 0).all(), "late spikes do not add up")
     if timeline := engine.timeline:
-        present = max(state["time"], arrays[1][1][LAST_EVENT])
+        present = max(state["time"], times[0])
         timeline.restore(state["timeline"] or timeline.blank(present))
     elif state["timeline"]:
         raise ValueError(f"{engine.name} was stored with a model in continuous time")
 
     for array, values in arrays:
         array[:] = values
-    work.spike_i.assign(spike_i)
-    work.spike_t.assign(spike_t)
-    work.status[SPIKES] = len(spike_i)
-    work.span[REACHED], work.span[BEGUN] = state["time"], -math.inf
-    engine.shown_until = state["shown_until"]
+    loop.log.neurons.assign(spike_i)
+    loop.log.times.assign(spike_t)
+    progress.last_event, progress.next_high, progress.next_low = times
+    progress.reached, progress.begun = state["time"], -math.inf
+    progress.shown_until = state["shown_until"]
     engine.replace_sampler(method, sampler)
-    engine.inbox.state[ALL] = 1
+    engine.inbox.state.everyone = 1
     for name in engine.carries.keys() | carries.keys():
         engine.carries.setdefault(name, np.zeros((size, 3)))[:] = carries.get(name, 0.0)
-    grid.owed[grid.late[: grid.state[LATE]]] = 0
+    grid.owed[grid.late[: grid.state.late]] = 0
     grid.late[: len(late)], grid.owed[late] = late, owed
-    grid.state[LATE], grid.state[LATEST] = len(late), state["latest"]
+    grid.state.late, grid.state.latest = len(late), state["latest"]

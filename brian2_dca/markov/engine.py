@@ -5,31 +5,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from brian2_dca.events.spike_grid import new_grid
+from brian2_dca.events.spike_grid import new_grid, new_log
 from brian2_dca.jit.calls import Assign
-from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.jit.frames import Now
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
-from brian2_dca.markov.state import BEGUN, NEXT_HIGH, REACHED, Work
+from brian2_dca.markov.state import LoopState, Progress
 from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
 from brian2_dca.sampling.methods import empty_sampler
 
-SPIKE_CAPACITY = 1024
-#: Times that differ by less than this share of a step are the same point of the grid.
-SLACK = 1e-3
 
+class Method:
+    """A named sampler, until it retires. The flag is an array, so that compiled code can set it."""
 
-class Holder:
-    """A sampler until it retires. The flag is an array, so that compiled code can set it."""
-
-    def __init__(self, method: str, sampler: Sampler) -> None:
-        self.method, self.sampler = method, sampler
+    def __init__(self, name: str, sampler: Sampler) -> None:
+        self.name, self.sampler = name, sampler
         self.retired = np.zeros(1, dtype=bool)
-        self.successor: Holder | None = None
+        self.successor: Method | None = None
 
-    def in_use(self) -> "Holder":
+    def in_use(self) -> "Method":
         return self.successor.in_use() if self.retired[0] and self.successor else self
 
 
@@ -47,54 +43,41 @@ class Engine:
         self.graph = graph
         self.size = len(graph.first) - 1
         self.may_switch = may_switch
-        self._holder = Holder(method, empty_sampler(method, self.size))
+        self._method = Method(method, empty_sampler(method, self.size))
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
         #: Only a model in continuous time has one.
         self.timeline: Timeline | None = None
-        #: Where the last run ended, if the engine has gone past that to finish a step.
-        self.shown_until = math.inf
         # One event lists the neuron itself and each of its targets.
         longest_list = max(self.size, int(np.diff(graph.first).max())) + 2
-        self.work = Work(
+        self.loop = LoopState(
             stream=new_stream(0),
-            times=np.array([0.0, math.nan, 0.0]),
-            span=np.zeros(3),
-            status=np.zeros(4, dtype=np.int64),
+            progress=Progress(),
             events=np.zeros(len(transitions), dtype=np.int64),
             changed=np.zeros(longest_list, dtype=np.uint32),
             rates=np.zeros(len(transitions)),
-            spike_i=Buffer(np.zeros(SPIKE_CAPACITY, dtype=np.int32)),
-            spike_t=Buffer(np.zeros(SPIKE_CAPACITY)),
+            log=new_log(),
         )
 
     @property
     def time(self) -> float:
         """The time up to which all events have been run."""
-        return self.work.span.item(REACHED)
+        return self.loop.progress.reached
 
     @property
-    def holder(self) -> Holder:
-        return self._holder.in_use()
+    def method(self) -> Method:
+        return self._method.in_use()
 
     def reseeding(self, seed: int | Now, substream: int = 0) -> list[Assign]:
         """Switch to another stream. The pending event is drawn again, as waits have no memory."""
-        stream = self.work.stream
+        stream = self.loop.stream
         return [
             Assign(stream[:HEADER], new_stream(0, substream)[:HEADER]),
             Assign(stream[SEED:][:1], seed),
-            Assign(self.work.times[NEXT_HIGH:][:1], math.nan),
+            Assign(self.loop.progress.view("next_high"), math.nan),
         ]
-
-    def rewinding(self, time: float, dt: float) -> list[Assign]:
-        """Follow a clock that was set back to before the latest step or the last run's end."""
-        work = self.work
-        if not time < work.span[BEGUN] - SLACK * dt:
-            return []
-        work.span[:] = time  # also where the array is only a mirror
-        return [Assign(work.span, time), Assign(work.times, [time, math.nan, 0.0])]
 
     def replace_sampler(self, method: str, sampler: Sampler) -> None:
         """Calls that were made with the former sampler are led to this one."""
-        former, self._holder = self.holder, Holder(method, sampler)
-        former.retired[0], former.successor = True, self._holder
+        former, self._method = self.method, Method(method, sampler)
+        former.retired[0], former.successor = True, self._method

@@ -5,53 +5,58 @@ from typing import NamedTuple
 import numpy as np
 
 from brian2_dca.jit import inline, kernel
+from brian2_dca.jit.frames import Struct
 
-#: The entries of `Inbox.state`: how many neurons are listed, and whether all count as listed.
-LISTED, ALL = range(2)
+
+class Counts(Struct):
+    listed: int = 0
+    everyone: int = 0  # whether all neurons count as listed
 
 
 class Inbox(NamedTuple):
-    state: np.ndarray
+    state: Counts
     neurons: np.ndarray
     is_listed: np.ndarray
 
 
 def new_inbox(size: int, everyone: bool = True) -> Inbox:
-    return Inbox(np.array([0, everyone]), np.zeros(size, np.uint32), np.zeros(size, dtype=bool))
+    inbox = Inbox(Counts(), np.zeros(size, np.uint32), np.zeros(size, dtype=bool))
+    inbox.state.everyone = everyone
+    return inbox
 
 
 @inline
 def empty_inbox(inbox: Inbox) -> None:
-    for k in range(inbox.state[LISTED]):
+    for k in range(inbox.state.listed):
         inbox.is_listed[inbox.neurons[k]] = False
-    inbox.state[LISTED] = inbox.state[ALL] = 0
+    inbox.state.listed = inbox.state.everyone = 0
 
 
 @inline
 def note(inbox: Inbox, neuron: int) -> None:
     if not inbox.is_listed[neuron]:
         inbox.is_listed[neuron] = True
-        inbox.neurons[inbox.state[LISTED]] = neuron
-        inbox.state[LISTED] += 1
+        inbox.neurons[inbox.state.listed] = neuron
+        inbox.state.listed += 1
 
 
 def note_from_python(inbox: Inbox, neurons: np.ndarray) -> None:
     """Note distinct neurons."""
-    new, start = neurons[~inbox.is_listed[neurons]], inbox.state[LISTED]
+    new, start = neurons[~inbox.is_listed[neurons]], inbox.state.listed
     inbox.is_listed[new] = True
     inbox.neurons[start : start + len(new)] = new
-    inbox.state[LISTED] += len(new)
+    inbox.state.listed += len(new)
 
 
 @kernel
-def note_all(state: np.ndarray) -> int:
-    state[ALL] = 1
+def note_all(state: Counts) -> int:
+    state.everyone = 1
     return 0
 
 
 @kernel
-def note_if(state: np.ndarray, flag: np.ndarray) -> int:
-    state[ALL] |= flag[0]
+def note_if(state: Counts, flag: np.ndarray) -> int:
+    state.everyone |= flag[0]
     return 0
 
 
@@ -77,14 +82,14 @@ def follow_link(inbox: Inbox, copy: np.ndarray, source: np.ndarray, index: np.nd
         if copy[neuron] != source[index[neuron]]:
             copy[neuron] = source[index[neuron]]
             note(inbox, neuron)
-            inbox.state[ALL] |= len(copy) == 1
+            inbox.state.everyone |= len(copy) == 1
     return 0
 
 
 @kernel
-def follow_constant(state: np.ndarray, mask: np.ndarray, values: np.ndarray) -> int:
+def follow_constant(state: Counts, mask: np.ndarray, values: np.ndarray) -> int:
     """Set a mask that sends every index to 0 if all values are equal, sparing the cache."""
-    if state[ALL]:
+    if state.everyone:
         differ = False
         for k in range(len(values)):
             differ |= values[k] != values[0]

@@ -50,7 +50,6 @@ from brian2_dca.jit.intrinsics import opaque, prefetch, rarely_called, signed, u
 from brian2_dca.markov.functions import (
     accumulate, add_rates, any_of, choose, clip, exact_row, exprel, look_up, rounded_row, timestep,
 )
-from brian2_dca.markov.state import CULPRIT
 from brian2_dca.rng.poisson import poisson
 from brian2_dca.rng.stream import normal, uniform
 """
@@ -121,7 +120,7 @@ class Printer:
     def apply(self, node: Apply, of: Side | None) -> str:
         name, arguments = node.operation, [self.show(x, of) for x in node.arguments]
         if name in RANDOM_FUNCTIONS:
-            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['work.stream', *arguments])})"
+            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['loop.stream', *arguments])})"
         if name in FUNCTIONS:
             return f"{FUNCTIONS[name]}({', '.join(arguments)})"
         if len(arguments) == 1:
@@ -209,7 +208,7 @@ class Printer:
 
     def list_rates(self, calls: Lines) -> Lines:
         return [
-            f"{''.join(f'work.rates[{k}], ' for k, _ in rules)}= {call}"
+            f"{''.join(f'loop.rates[{k}], ' for k, _ in rules)}= {call}"
             for rules, call in zip(self.parts, calls, strict=True)
         ]
 

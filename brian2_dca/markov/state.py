@@ -1,22 +1,15 @@
 """What both event loops keep between calls, and why they return."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.spike_grid import SpikeLog
+from brian2_dca.jit.frames import Struct
+
 #: Why the loop returned.
 DONE, LOG_FULL, BUSY, BAD_RATE, NO_CLASS_LEFT, TOO_MANY_RATES, RETIRED = range(7)
-
-#: The entries of `Work.times`.
-LAST_EVENT, NEXT_HIGH, NEXT_LOW = range(3)
-
-#: The entries of `Work.span`: the time up to which all events have been run, the start of the
-#: latest step or the end of the last run, and where the loop is to stop.
-REACHED, BEGUN, UNTIL = range(3)
-
-#: The entries of `Work.status`: the lengths of the spike log and of `Work.changed`, the neuron
-#: with a bad rate, and whether the sampler has just been emptied.
-SPIKES, CHANGED, CULPRIT, EMPTIED = range(4)
 
 #: The loop returns after this many events and rate updates, so that Python can see Ctrl-C.
 BATCH = 2**20
@@ -25,13 +18,25 @@ BATCH = 2**20
 FITS_IN_CACHE = 2**15
 
 
-class Work(NamedTuple):
+class Progress(Struct):
+    """How far a loop has come. Times are in seconds."""
+
+    reached: float = 0.0  # all events before this time have been run
+    until: float = 0.0  # where the loop is to stop
+    begun: float = 0.0  # the start of the latest step, or the end of the last run
+    shown_until: float = math.inf  # where the last run ended, if the loop has gone past that
+    last_event: float = 0.0
+    next_high: float = math.nan  # the next event's time as two floats; NaN until it is drawn
+    next_low: float = 0.0
+    changed: int = 0  # the length of `LoopState.changed`
+    culprit: int = 0  # the neuron at fault
+    emptied: int = 0  # whether the sampler has just been emptied
+
+
+class LoopState(NamedTuple):
     stream: np.ndarray
-    times: np.ndarray
-    span: np.ndarray
-    status: np.ndarray
+    progress: Progress
     events: np.ndarray  # per transition: how often it has happened
     changed: np.ndarray  # the neurons whose rates may be out of date
     rates: np.ndarray  # per transition: room for one neuron's rates
-    spike_i: Any  # vectors in compiled code, `Buffer`s in Python
-    spike_t: Any
+    log: SpikeLog

@@ -11,22 +11,19 @@ from brian2_dca.events.sorting import sort_neurons
 from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
-from brian2_dca.markov import state as loop
 from brian2_dca.markov.discrete.printer import DiscretePrinter
-from brian2_dca.markov.engine import SLACK, Engine, Holder
-from brian2_dca.markov.inbox import ALL, LISTED, Inbox, empty_inbox, follow_constant
+from brian2_dca.markov.engine import Engine, Method
+from brian2_dca.markov.inbox import Inbox, empty_inbox, follow_constant
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import load_model
 from brian2_dca.markov.state import (
-    BEGUN,
-    CHANGED,
-    CULPRIT,
-    EMPTIED,
-    LAST_EVENT,
-    NEXT_HIGH,
-    REACHED,
-    UNTIL,
-    Work,
+    BAD_RATE,
+    BUSY,
+    LOG_FULL,
+    NO_CLASS_LEFT,
+    RETIRED,
+    TOO_MANY_RATES,
+    LoopState,
 )
 from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import Sampler, TooManyRatesError, clear
@@ -34,49 +31,41 @@ from brian2_dca.sampling.methods import DISCRETE_METHODS, empty_sampler
 
 
 @kernel
-def begin_step(
-    work: Work, inbox: Inbox, sorting: np.ndarray, step: int, dt: float, first: float, end: float
-) -> int:
-    """Set the span of a step, as far as it lies from `first` to `end`, and empty the inbox."""
-    span, start = work.span, max(step * dt, first)
-    if span[REACHED] < start - SLACK * dt:  # the group has stood still
-        span[REACHED] = work.times[LAST_EVENT] = start
-        work.times[NEXT_HIGH] = math.nan
-    span[BEGUN], span[UNTIL] = step * dt, min((step + 1) * dt, end)
-
+def take_inbox(loop: LoopState, inbox: Inbox, sorting: np.ndarray) -> int:
+    """Move the inbox to `loop.changed`."""
     # Rates are updated in the order of the neurons, so the trajectory does not depend on whether
     # some were noted or all.
-    count = inbox.state[LISTED]
+    count = inbox.state.listed
     for k in range(count):
-        work.changed[k] = inbox.neurons[k]
-    if inbox.state[ALL]:
-        list_all(work, len(inbox.neurons))
+        loop.changed[k] = inbox.neurons[k]
+    if inbox.state.everyone:
+        list_all(loop, len(inbox.neurons))
     else:
-        sort_neurons(work.changed, count, sorting)
-        work.status[CHANGED] = count
+        sort_neurons(loop.changed, count, sorting)
+        loop.progress.changed = count
     empty_inbox(inbox)
     return 0
 
 
 @inline
-def list_all(work: Work, size: int) -> None:
+def list_all(loop: LoopState, size: int) -> None:
     for k in range(size):
-        work.changed[k] = k
-    work.status[CHANGED] = size
+        loop.changed[k] = k
+    loop.progress.changed = size
 
 
 @kernel
-def start_over(work: Work, sampler: Sampler, size: int) -> int:
+def start_over(loop: LoopState, sampler: Sampler, size: int) -> int:
     clear(sampler)
-    list_all(work, size)
-    work.status[EMPTIED] = 1
+    list_all(loop, size)
+    loop.progress.emptied = 1
     return 0
 
 
 @kernel
-def retire(work: Work, retired: np.ndarray, size: int) -> int:
+def retire(loop: LoopState, retired: np.ndarray, size: int) -> int:
     retired[0] = True
-    list_all(work, size)
+    list_all(loop, size)
     return 0
 
 
@@ -115,66 +104,66 @@ class Stepper:
         ]
 
     def _loop_state(self) -> tuple[Any, ...]:
-        return (self.engine.work,)
+        return (self.engine.loop,)
 
     def _remedies(self) -> dict[int, Callable[[], Remedy]]:
-        culprit = Call(self.module.list_culprit, (self.record, self.engine.work), self._bad_rate)
-        return {loop.BAD_RATE: partial(Remedy, first=[culprit])}
+        culprit = Call(self.module.list_culprit, (self.record, self.engine.loop), self._bad_rate)
+        return {BAD_RATE: partial(Remedy, first=[culprit])}
 
-    def run_step(self, step: Now | int, dt: float, first: float, end: float) -> list[Call]:
-        """Return the calls that empty the inbox and run a step's events from `first` to `end`."""
+    def advance(self) -> list[Call]:
+        """Return the calls that empty the inbox and run the events up to `progress.until`."""
         engine = self.engine
-        arguments = engine.work, engine.inbox, engine.grid.sorting, step, dt, first, end
-        return [*self._take_writes(), Call(begin_step, arguments), self._advance(engine.holder)]
+        taking = Call(take_inbox, (engine.loop, engine.inbox, engine.grid.sorting))
+        return [*self._take_writes(), taking, self._advance(engine.method)]
 
-    def _advance(self, holder: Holder) -> Call:
-        engine, work = self.engine, self.engine.work
+    def _advance(self, method: Method) -> Call:
+        engine, loop = self.engine, self.engine.loop
         remedies: dict[int, Any] = self._remedies() | {
-            loop.BUSY: Remedy,
-            loop.LOG_FULL: partial(Remedy, grow=(work.spike_i, work.spike_t)),
+            BUSY: Remedy,
+            LOG_FULL: partial(Remedy, grow=(loop.log.neurons, loop.log.times)),
         }
-        if holder.method in DISCRETE_METHODS:
+        if method.name in DISCRETE_METHODS:
             # Old and new rates together may have filled the classes, so try the new ones alone.
-            again = Call(start_over, (work, holder.sampler, engine.size))
-            remedies[loop.NO_CLASS_LEFT] = partial(Remedy, first=[again])
+            again = Call(start_over, (loop, method.sampler, engine.size))
+            remedies[NO_CLASS_LEFT] = partial(Remedy, first=[again])
             if engine.may_switch:
-                remedies[loop.TOO_MANY_RATES] = partial(self._switch, holder)
-        if self.restorable or loop.TOO_MANY_RATES in remedies:
-            remedies[loop.RETIRED] = partial(self._hand_over, holder)
+                remedies[TOO_MANY_RATES] = partial(self._switch, method)
+        if self.restorable or TOO_MANY_RATES in remedies:
+            remedies[RETIRED] = partial(self._hand_over, method)
         arguments = (
             self.record,
             engine.graph,
             *self._loop_state(),
-            holder.sampler,
-            Now(holder.retired),
+            method.sampler,
+            Now(method.retired),
         )
         return Call(self.module.advance, arguments, self._too_many_rates, remedies)
 
-    def _switch(self, holder: Holder) -> Remedy:
-        return Remedy(first=[Call(retire, (self.engine.work, holder.retired, self.engine.size))])
+    def _switch(self, method: Method) -> Remedy:
+        return Remedy(first=[Call(retire, (self.engine.loop, method.retired, self.engine.size))])
 
-    def _hand_over(self, holder: Holder) -> Remedy:
-        if holder.successor is None:
-            method = "composition_rejection"
-            holder.successor = Holder(method, empty_sampler(method, self.engine.size))
-        return Remedy(instead=self._advance(holder.successor))
+    def _hand_over(self, method: Method) -> Remedy:
+        if method.successor is None:
+            name = "composition_rejection"
+            method.successor = Method(name, empty_sampler(name, self.engine.size))
+        return Remedy(instead=self._advance(method.successor))
 
     def _too_many_rates(self, status: int) -> None:
         raise TooManyRatesError(
             f"{self.engine.name}: {self._when()} the neurons have more than {MAX_CLASSES} distinct "
-            f'rates, too many for method "{self.engine.holder.method}"; '
+            f'rates, too many for method "{self.engine.method.name}"; '
             'use "composition_rejection" or "auto"'
         )
 
     def _when(self) -> str:
-        return f"at t = {max(self.engine.time, self.engine.work.times[LAST_EVENT]):.9g} s"
+        return f"at t = {max(self.engine.time, self.engine.loop.progress.last_event):.9g} s"
 
     def _bad_rate(self, status: int) -> None:
-        engine, work = self.engine, self.engine.work
-        for transition, rate in zip(engine.transitions, work.rates, strict=True):
+        engine, loop = self.engine, self.engine.loop
+        for transition, rate in zip(engine.transitions, loop.rates, strict=True):
             if not 0 <= rate < math.inf:
                 raise ValueError(
-                    f"{engine.name}: transition {transition!r} of neuron {work.status[CULPRIT]} "
+                    f"{engine.name}: transition {transition!r} of neuron {loop.progress.culprit} "
                     f"has the rate {rate} Hz {self._when()}; a rate must be finite and not negative"
                 )
         raise ValueError(

@@ -4,12 +4,15 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from brian2_dca.events.spike_grid import new_grid, publish
+from brian2_dca.events.spike_grid import new_grid, new_log, publish
+from brian2_dca.jit.calls import Call, play_once
 
 
 def published(grid, neurons, on_time=True):
     space = np.zeros(len(grid.late) + 1, dtype=np.int32)
-    publish(grid, space, np.array(neurons, dtype=np.int32), np.array([len(neurons)]), on_time)
+    log = new_log()
+    log.neurons.assign(neurons)
+    play_once([Call(publish, (grid, space, log.neurons, log.used, on_time))])
     return space[: space[-1]].tolist()
 
 

@@ -10,12 +10,24 @@ from hypothesis import strategies as st
 
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call, Playlist, Remedy
-from brian2_dca.jit.frames import Buffer, Now, Record
+from brian2_dca.jit.frames import Buffer, Now, Record, Struct
 
 
 class Pair(NamedTuple):
     cube: np.ndarray
     flags: np.ndarray
+
+
+class Tally(Struct):
+    count: int = 3
+    level: float = 0.5
+
+
+@kernel
+def count_on(tally):
+    tally.count += 1
+    tally.level *= tally.count
+    return 0
 
 
 @kernel
@@ -41,6 +53,17 @@ def refuse(flag):
     if flag:
         raise ValueError
     return 0
+
+
+def test_python_and_kernels_share_the_fields_of_a_struct():
+    tally, other = Tally(), Tally()
+    playlist = Playlist([Call(count_on, (tally,))])
+    playlist.play()
+    assert (tally.count, tally.level) == (4, 2.0)
+    tally.count, tally.view("level")[0] = 2**53, 1.0
+    playlist.play()
+    assert (tally.count, tally.level) == (2**53 + 1, 2.0**53)
+    assert (other.count, other.level) == (3, 0.5)
 
 
 @given(st.integers(-(2**52), 2**52), st.floats(allow_nan=False), st.booleans(), st.integers(1, 4))

@@ -23,7 +23,6 @@ from brian2_dca.brian.step.running import is_running, run_being_prepared
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, spike_space
 from brian2_dca.checks import check_format, check_integer, check_threads
-from brian2_dca.events.spike_grid import LATEST, REPEATER
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
@@ -299,10 +298,10 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
         """The sites that spiked in the latest step."""
         if self._insertion.space is None or not self._sites.events:
             raise AttributeError(f"{self._mechanism.name} never calls net_event")
-        return self._insertion.space.get_value()[: self._sites.events.grid.state[LATEST]]
+        return self._insertion.space.get_value()[: self._sites.events.grid.state.latest]
 
     def _review(self) -> None:
-        if self._sites.events and (repeater := self._sites.events.grid.state[REPEATER]):
+        if self._sites.events and (repeater := self._sites.events.grid.state.repeater):
             text = f"site {repeater - 1} spiked more than once in a step"
             warn_once(self._insertion, f"{text}; its further spikes come in the following steps")
 

@@ -71,7 +71,7 @@ class HostPlanner(Planner):
         # Not by `order` itself: a writer of ions moves its operation forward, perhaps into a tie.
         self._insertions.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
         self._workers = Workers()
-        prepared = run.objects[: run.objects.index(self)]
+        prepared, _ = run.around(self)
         self._check_writers_of_channels(prepared)
         self._check_writers_of_links(prepared)
         sums = self._terms()

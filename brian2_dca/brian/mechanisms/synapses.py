@@ -79,7 +79,7 @@ class _Delivery(KernelPathway):
         check_format(self.name, state, STATE_FORMAT)
         self._adopt_as_brian(state["pathway"])
         self._started[0] = state["started"]
-        self._player = None  # in the middle of a run, connections may need their INITIAL again
+        self.player = None  # in the middle of a run, connections may need their INITIAL again
 
 
 class MechanismSynapses(KernelSynapses):

@@ -9,11 +9,9 @@ from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.brian.neurons.planner import Recorder
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
 from brian2_dca.checks import check_format
-from brian2_dca.events.spike_grid import record
+from brian2_dca.events.spike_grid import new_log, record
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.jit.calls import Call, growing
-from brian2_dca.jit.frames import Buffer, Now
-from brian2_dca.markov.state import SPIKES
 from brian2_dca.sampling.algorithm import stored
 
 FORMAT = 1
@@ -46,21 +44,20 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         self.add_dependency(source)
         self.source = source
         self._engine, self._back_end = group._engine, group._back_end
-        self._i, self._t = Buffer(np.zeros(0, dtype=np.int32)), Buffer(np.zeros(0))
-        self._t.used = self._i.used
+        self._kept = new_log(0)
+        self._i, self._t = self._kept.neurons, self._kept.times
 
     def _record(self) -> Call:
-        work, kept = self._engine.work, (self._i, self._t)
-        spikes = work.spike_i, work.spike_t, Now(work.status[SPIKES:])
-        arguments = *spikes, self.source.start, self.source.stop, *kept, self._i.used
-        return Call(record, arguments, remedies=growing(*kept))
+        arguments = self._engine.loop.log, self.source.start, self.source.stop, self._kept
+        return Call(record, arguments, remedies=growing(self._i, self._t))
 
     @property
     def num_spikes(self) -> int:
         """The number of recorded spikes."""
         self._back_end.require_results("spikes")
         # A group may have gone past the end of the run, to finish a step.
-        return int(np.searchsorted(self._t.array[: self._i.used[0]], self._engine.shown_until))
+        end = self._engine.loop.progress.shown_until
+        return int(np.searchsorted(self._t.array[: self._i.used[0]], end))
 
     @property
     def i(self) -> np.ndarray:

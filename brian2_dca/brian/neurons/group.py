@@ -20,7 +20,6 @@ from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
 from brian2_dca.brian.step.writes import OutsideWrites
 from brian2_dca.checks import check_choice, check_integer
-from brian2_dca.events.spike_grid import LATEST, REPEATER
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
@@ -147,7 +146,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         self._seed.start_using()
 
     def _review(self) -> None:
-        if (repeater := self._engine.grid.state[REPEATER]) and not self._has_warned:
+        if (repeater := self._engine.grid.state.repeater) and not self._has_warned:
             self._has_warned = True
             logger.warn(
                 f"Neuron {repeater - 1} of '{self.name}' fired more than once in a time step. "
@@ -159,7 +158,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     @property
     def method(self) -> str:
         """The sampler in use."""
-        return self._engine.holder.method
+        return self._engine.method.name
 
     @property
     def seed(self) -> int:
@@ -175,7 +174,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     def event_counts(self) -> dict[str, int]:
         """How often each transition has happened."""
         self._back_end.require_results("the number of events")
-        return dict(zip(self._transitions, self._engine.work.events.tolist(), strict=True))
+        return dict(zip(self._transitions, self._engine.loop.events.tolist(), strict=True))
 
     @property
     def num_events(self) -> int:
@@ -185,7 +184,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     @property
     def spikes(self) -> np.ndarray:
         """The neurons that spiked in the latest step."""
-        return self._planner.space.get_value()[: self._engine.grid.state[LATEST]]
+        return self._planner.space.get_value()[: self._engine.grid.state.latest]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} of {len(self)} neurons>"

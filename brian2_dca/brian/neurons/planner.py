@@ -1,18 +1,17 @@
 """Turns a `MarkovGroup` into the list of calls of its steps."""
 
-import math
 from typing import Any, Protocol
 
 import numpy as np
 from brian2 import StateMonitor
 
 from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.brian.neurons.stops import Stops, end_run, is_alone, start_run
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.neighbours import runs_python, users_of
+from brian2_dca.brian.step.neighbours import users_of
 from brian2_dca.brian.step.objects import Operation, Planner, active_of, logger
 from brian2_dca.brian.step.reads import OutsideReads
 from brian2_dca.brian.step.running import Run, on_grid, time_after_run
-from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import (
     OwnVariable,
@@ -27,11 +26,10 @@ from brian2_dca.events.spike_grid import publish
 from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.continuous.stepper import ContinuousStepper
-from brian2_dca.markov.engine import SLACK, Engine
+from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.expressions import Shared, State, walk
 from brian2_dca.markov.inbox import Inbox, follow_link
 from brian2_dca.markov.model import Model
-from brian2_dca.markov.state import BEGUN, REACHED
 from brian2_dca.markov.stepper import Stepper
 
 
@@ -76,7 +74,7 @@ class MarkovPlanner(Planner):
         inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
         inputs |= self._variables(group, translator)
         kind = ContinuousStepper if self.engine.timeline else Stepper
-        self._stepper = kind(self.engine, model, inputs, isinstance(back_end(), Runtime))
+        self._stepper = kind(self.engine, model, inputs, back_end().is_live)
 
     def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
         inputs = {}
@@ -93,63 +91,48 @@ class MarkovPlanner(Planner):
         return inputs
 
     def plan(self, run: Run) -> None:
-        engine = self.engine
         self.writes.stop()  # the last run may have ended in an error
         self._stop_showing()
         self._clear_spikes()
-        engine.shown_until = math.inf
-        owner = next(x for x in run.objects if x.name == engine.name)
+        progress = self.engine.loop.progress
+        owner = next(x for x in run.objects if x.name == self.engine.name)
         stepper = self._stepper = self._stepper if owner.active else None
-        place = run.objects.index(self)
-        prepared, unprepared = run.objects[:place], run.objects[place + 1 :]
-        settle = self.invariant.calls(engine.inbox) if self.invariant else []
-        calls = self.writes.start(self._variables_that_matter(), prepared, unprepared, settle)
-        back_end().perform(settle)
+        prepared, unprepared = run.around(self)
+        taking = self._follow_writers(prepared, unprepared)
+        back_end().perform([Call(start_run, (progress, run.start, self.clock.dt_, owner.active))])
         if stepper is None:
             self.operation.clear()
             return
 
-        showing = []
-        if self.reads and isinstance(stepper, ContinuousStepper):
-            back_end().perform(stepper.start_run())
-            wanted, show = stepper.timeline.wanted, stepper.show_wanted()
-            showing = self.reads.start(
-                owner, wanted, show, self.writes.visited, prepared, unprepared
-            )
+        showing = self._serve_readers(owner, stepper, prepared, unprepared)
         users = list(users_of({*self.own, self.space}, prepared))
         self._warn_of_samples_between_steps(users)
-        alone = not (
-            any(not isinstance(user, StateMonitor) for user in users)
-            or any(map(runs_python, run.objects))
-            or any(x.active and not isinstance(x, Planner) for x in unprepared)
-            or self._links
-        )
-        # Others have met a whole step by the time that it starts. Alone, a group can stop within.
-        end = run.end if alone and run.ends_within_step_of(self.clock) else math.inf
+        alone = is_alone(users, run.objects, unprepared) and not self._links
+        stops = Stops(progress, run, self.clock, alone)
         recorders = active_of(Recorder, run.objects)
-        records = [x._record() for x in recorders if x._engine is engine]
-        dt, step = self.clock.dt_, value_of(self.clock.variables["timestep"])
+        records = [x._record() for x in recorders if x._engine is self.engine]
+        events = [*stepper.advance(), *records]
+        if rest := stops.rest_of_first_step():
+            back_end().perform([*taking, rest, *events, self._publish(False), *showing])
+        step = stops.step(value_of(self.clock.variables["timestep"]))
+        self.operation.plan([*taking, step, *events, self._publish(True), *showing])
 
-        def one_step(step: Now | int, first: float, on_time: bool) -> list[Call]:
-            return [
-                *calls,
-                *self._links,
-                *settle,
-                *stepper.run_step(step, dt, first, end),
-                *records,
-                self._publish(on_time),
-                *showing,
-            ]
+    def _follow_writers(self, prepared: list[Any], unprepared: list[Any]) -> list[Call]:
+        """Return the calls that complete the inbox before each step."""
+        settle = self.invariant.calls(self.engine.inbox) if self.invariant else []
+        calls = self.writes.start(self._variables_that_matter(), prepared, unprepared, settle)
+        back_end().perform(settle)
+        return [*calls, *self._links, *settle]
 
-        back_end().perform(engine.rewinding(run.start, dt))
-        was_stopped_here = engine.time > run.start - SLACK * dt
-        if not on_grid(run.start, dt) and run.end > run.start and (alone or was_stopped_here):
-            back_end().perform(one_step(math.floor(run.start / dt), run.start, on_time=False))
-        self.operation.plan(one_step(step, -math.inf, on_time=True))
-        if not isinstance(back_end(), Runtime):
-            # The next run is planned before this one happens, and needs to know where it stops.
-            steps = round(run.end / dt) if on_grid(run.end, dt) else math.ceil(run.end / dt)
-            engine.work.span[REACHED] = max(engine.time, min(steps * dt, end))
+    def _serve_readers(
+        self, owner: Any, stepper: Stepper, prepared: list[Any], unprepared: list[Any]
+    ) -> list[Call]:
+        """Return the calls that bring Brian2's arrays up to date after each step."""
+        if not (self.reads and isinstance(stepper, ContinuousStepper)):
+            return []
+        back_end().perform(stepper.start_run())
+        wanted, show = stepper.timeline.wanted, stepper.show_wanted()
+        return self.reads.start(owner, wanted, show, self.writes.visited, prepared, unprepared)
 
     def _variables_that_matter(self) -> set[OwnVariable]:
         """Statements read a variable when they run. Only rates, and masks, can be out of date."""
@@ -162,8 +145,8 @@ class MarkovPlanner(Planner):
         return {x for x in self.own if x.name in names or x.name in model.constants}
 
     def _publish(self, on_time: bool) -> Call:
-        work = self.engine.work
-        arguments = self.engine.grid, array_of(self.space), work.spike_i, work.status, on_time
+        log = self.engine.loop.log
+        arguments = self.engine.grid, array_of(self.space), log.neurons, log.used, on_time
         return Call(publish, arguments)
 
     def _clear_spikes(self) -> None:
@@ -192,10 +175,8 @@ class MarkovPlanner(Planner):
         self.writes.stop()
         self.operation.clear()
         self._clear_spikes()
-        end = time_after_run()
-        if self._stepper is not None:
+        if has_run := self._stepper is not None:
             self.seed.stop_using()
-            self.engine.work.span[BEGUN] = min(end, self.engine.time)
+        ending = self.engine.loop.progress, time_after_run(), self.clock.dt_, has_run
+        back_end().perform([Call(end_run, ending)])
         self._stepper, self._links = None, []
-        if self.engine.time > end + SLACK * self.clock.dt_:
-            self.engine.shown_until = end

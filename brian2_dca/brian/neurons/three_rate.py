@@ -11,11 +11,10 @@ from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import is_running
-from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.checks import check_integer
 from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call
-from brian2_dca.markov.inbox import ALL, LISTED, Inbox
+from brian2_dca.markov.inbox import Inbox
 from brian2_dca.markov.model import Transition
 
 MODEL = """
@@ -87,7 +86,7 @@ def settle(
     taus: tuple[np.ndarray, ...],
 ) -> int:
     """Complete what others wrote to the neurons in the inbox. Return 1 for a bad constant."""
-    everyone, top = inbox.state[ALL], threshold[0]
+    everyone, top = inbox.state.everyone, threshold[0]
     if everyone:
         valid = 1 <= top <= MAX_THRESHOLD
         for tau in taus:
@@ -95,7 +94,7 @@ def settle(
                 valid &= tau[k] > 0.0
         if not valid:
             return 1
-    for k in range(len(v) if everyone else inbox.state[LISTED]):
+    for k in range(len(v) if everyone else inbox.state.listed):
         neuron = k if everyone else inbox.neurons[k]
         v[neuron] = min(v[neuron], top)
         receptive[neuron] = is_receptive(v[neuron], not_refractory[neuron], top)
@@ -125,9 +124,9 @@ class _Receptivity:
 
     def follow_script(self) -> None:
         """Refresh where code can read `receptive` without asking, before the group's next step."""
-        if not isinstance(program := back_end(), Runtime):
-            program.perform([Call(define_receptive, tuple(x.raw for x in self.state))])
-            program.forget(self.state[2])
+        if not back_end().is_live:
+            back_end().perform([Call(define_receptive, tuple(x.raw for x in self.state))])
+            back_end().forget(self.state[2])
         elif is_running():
             self.refresh()
 
@@ -219,6 +218,6 @@ class ThreeRateGroup(MarkovGroup):
             self._transitions["fire"] = FIRE_WITH_COUNTS
 
     def before_run(self, run_namespace: Mapping[str, Any]) -> None:
-        if isinstance(self._back_end, Runtime):  # elsewhere only the kernel sees the values
+        if self._back_end.is_live:  # elsewhere only the kernel sees the values
             self._receptivity.check()
         super().before_run(run_namespace)

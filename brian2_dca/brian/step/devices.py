@@ -6,10 +6,9 @@ from brian2 import get_device
 from brian2.devices.cpp_standalone.device import CPPStandaloneDevice
 from brian2.devices.device import RuntimeDevice
 
+from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.brian.step.standalone import Header, Program
-
-BackEnd = Runtime | Program
 
 
 def back_end(what: str = "brian2_dca") -> BackEnd:

@@ -12,7 +12,6 @@ from brian2.groups.neurongroup import to_start_stop
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import Run, run_being_prepared
 from brian2_dca.brian.step.runtime import Player
-from brian2_dca.brian.step.standalone import Program
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.jit.calls import Calls
 
@@ -79,8 +78,7 @@ class KernelGroup(Stored, Group):
 
     def _check_for_invalid_states(self) -> None:
         """Brian2 calls this when a run, or a standalone program, has ended."""
-        if isinstance(self._back_end, Program):
-            self._back_end.read_results()
+        self._back_end.read_results()
         self._review()
 
     def _review(self) -> None:
@@ -136,20 +134,14 @@ class Operation(_Helper, NetworkOperation):
         self.writes: set[Variable] = set()
         self._calls: Calls = ()
         self._appended: Calls = ()
-        self._player: Player | None = None
+        self.player: Player | None = None
         self.code_objects.clear()
         self.run = IDLE
 
     def plan(self, calls: Calls, workers: Workers | None = None) -> None:
         """Set the list, before a run or in the middle of one."""
         self._calls = calls
-        if isinstance(program := back_end(), Program):
-            self.code_objects.clear()
-            program.play_after(self, [*calls, *self._appended])
-            return
-        self._player = self._player or Player((), workers)
-        self._player.load([*calls, *self._appended])
-        self.run = self._player.play
+        back_end().play_in(self, [*calls, *self._appended], workers)
 
     def append(self, calls: Calls) -> None:
         """Add another group's calls to the list, for this run."""
@@ -157,7 +149,7 @@ class Operation(_Helper, NetworkOperation):
         self.plan(self._calls)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_calls": (), "_appended": (), "_player": None, "run": IDLE}
+        return vars(self) | {"_calls": (), "_appended": (), "player": None, "run": IDLE}
 
 
 class Planner(_Helper):

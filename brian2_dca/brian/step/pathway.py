@@ -9,7 +9,6 @@ from brian2.synapses.synapses import SynapticPathway
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import Stored
 from brian2_dca.brian.step.runtime import Player, due_synapses, fetch_due
-from brian2_dca.brian.step.standalone import Program
 from brian2_dca.brian.step.variables import array_of
 from brian2_dca.jit.calls import Calls
 
@@ -19,28 +18,21 @@ class KernelPathway(Stored, SynapticPathway):
 
     def __init__(self, synapses: Synapses, delay: Any) -> None:
         self._due = due_synapses()
-        self._player: Player | None = None
+        self.player: Player | None = None
         SynapticPathway.__init__(self, synapses, "", "pre", delay=delay)
 
     def _list_calls(self, targets: Any) -> Calls:
         """Return what delivers the synapses in `_due`. Synapse k ends at `targets[k]`."""
         raise NotImplementedError
 
-    def _plan(self) -> Player:
-        self._player = Player(self._list_calls(array_of(self.synapse_targets)))
-        return self._player
+    def _calls(self) -> Calls:
+        return self._list_calls(array_of(self.synapse_targets))
 
     def before_run(self, run_namespace: Any) -> None:
-        if isinstance(program := back_end(), Program):
-            SynapticPathway.before_run(self, run_namespace)  # for the queue; it has no code
-            calls = self._list_calls(array_of(self.synapse_targets))
-            program.play_after_delivery(self, self._due, calls)
-        else:
-            self.initialise_queue()
-            self._plan()
+        back_end().play_for(self, self._due, self._calls, run_namespace)
 
     def run(self) -> None:
-        player = self._player or self._plan()
+        player = self.player = self.player or Player(self._calls())
         self.push_spikes()
         if fetch_due(self.queue, self._due):
             player.play()
@@ -48,7 +40,7 @@ class KernelPathway(Stored, SynapticPathway):
 
     def after_run(self) -> None:
         self.code_objects.clear()
-        self._player = None
+        self.player = None
 
 
 class KernelSynapses(Synapses):

@@ -21,6 +21,11 @@ class Run:
     start: float
     end: float
 
+    def around(self, item: Any) -> tuple[list[Any], list[Any]]:
+        """Return the objects before one, which Brian2 prepares first, and those after it."""
+        place = self.objects.index(item)
+        return self.objects[:place], self.objects[place + 1 :]
+
     def ends_within_step_of(self, clock: Any) -> bool:
         return self.end < math.inf and not on_grid(self.end, clock.dt_)
 

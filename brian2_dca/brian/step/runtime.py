@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.jit.calls import Assign, Call, Calls, Playlist, play_once
@@ -65,8 +66,11 @@ def fetch_due(queue: Any, due: Buffer) -> bool:
     return False
 
 
-class Runtime:
-    """What every back end does. Here the arrays in Python are the ones that kernels use."""
+class Runtime(BackEnd):
+    is_live = True
+
+    def read_results(self) -> None:
+        """Python's arrays are the kernels' own."""
 
     def require_results(self, what: str) -> None:
         """Python can always read the state."""
@@ -77,14 +81,16 @@ class Runtime:
     def values_of(self, timed_array: Any) -> np.ndarray:
         return np.ascontiguousarray(timed_array.values, dtype=np.float64)
 
+    def share(self, variable: Any) -> None:
+        """Brian2's code asks the variable for it."""
+
     def forget(self, variable: Any) -> None:
-        """Note that kernels will write a variable."""
+        """Brian2 keeps no copy."""
 
     def will_write(self, group: Any) -> None:
         """Nothing to note."""
 
     def perform(self, actions: Sequence[Call | Assign]) -> None:
-        """Do something once, at this point of the script."""
         for action in actions:
             if isinstance(action, Call):
                 play_once([action])
@@ -97,16 +103,23 @@ class Runtime:
         seed[0] = resolve_seed(None)
 
     def random_state(self) -> Any:
-        """Return something that changes whenever Brian2's next random numbers do."""
         state = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)
         return hashlib.sha256(state.encode()).digest()
 
+    def play_in(self, operation: Any, calls: Calls, workers: Workers | None) -> None:
+        # In the middle of a run Brian2 holds on to `run`, so the player must stay the same.
+        operation.player = operation.player or Player((), workers)
+        operation.player.load(calls)
+        operation.run = operation.player.play
+
+    def play_for(self, pathway: Any, due: Buffer, calls: Callable[[], Calls], names: Any) -> None:
+        pathway.initialise_queue()
+        pathway.player = Player(calls())
+
     def on_demand(self, calls: Calls) -> Callable[[], None]:
-        """Return what makes the calls when Python asks for a variable during a run."""
         return Player(calls).play
 
     def play_before(self, host: Any, calls: Calls) -> list[Hook]:
-        """Make the calls each time that one of Brian2's objects is about to run."""
         return [Hook(host, 0, Player(calls).play)]
 
     def play_after(self, host: Any, calls: Calls) -> list[Hook]:
@@ -115,7 +128,6 @@ class Runtime:
     # A pathway's first code object queues the new spikes, and its second runs what is due.
 
     def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
-        """Make the calls each time that a pathway is to run some synapses, with those in `due`."""
         player, queue = Player(calls), pathway.queue
 
         def play() -> None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import is_running, restoring_random_state
-from brian2_dca.brian.step.runtime import Runtime
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Now
 from brian2_dca.rng.seeds import resolve_seed
@@ -56,7 +55,7 @@ class Seed:
     @property
     def identity(self) -> Any:
         """Equal for equal seeds. One that a standalone program is yet to draw equals no other."""
-        return int(self._value[0]) if self.is_given or isinstance(self._back_end, Runtime) else self
+        return int(self._value[0]) if self.is_given or self._back_end.is_live else self
 
     def _will_be_kept(self) -> bool:
         return self._is_chosen and self._state_left in (None, self._back_end.random_state())

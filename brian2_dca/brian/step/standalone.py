@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 from brian2.codegen.generators.cpp_generator import c_data_type
 from brian2.core.variables import ArrayVariable, DynamicArrayVariable
+from brian2.synapses.synapses import SynapticPathway
 
+from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.running import is_running
 from brian2_dca.jit.arrays import address_of
@@ -46,8 +48,10 @@ class Header(str):
     program: "Program"
 
 
-class Program:
+class Program(BackEnd):
     """What this package adds to one standalone program."""
+
+    is_live = False
 
     def __init__(self, device: Any) -> None:
         self.device, self.queue = device, device.main_queue
@@ -232,6 +236,14 @@ class Program:
     def random_state(self) -> Any:
         """Return something that changes when the script seeds Brian2's generator."""
         return sum(kind == "seed" for kind, _ in self.queue)
+
+    def play_in(self, operation: Any, calls: Calls, workers: Any) -> None:
+        operation.code_objects.clear()
+        self.play_after(operation, calls)
+
+    def play_for(self, pathway: Any, due: Buffer, calls: Callable[[], Calls], names: Any) -> None:
+        SynapticPathway.before_run(pathway, names)  # for the queue; it has no code
+        self.play_after_delivery(pathway, due, calls())
 
     def on_demand(self, calls: Calls) -> Callable[[], None]:
         """Python cannot ask for anything while the program runs."""

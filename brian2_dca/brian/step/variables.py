@@ -12,7 +12,6 @@ from brian2.units.fundamentalunits import DimensionMismatchError
 from brian2.utils.stringtools import get_identifiers
 
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.standalone import Program
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call
 from brian2_dca.jit.frames import Now
@@ -54,9 +53,8 @@ class OwnVariable(ArrayVariable):
         variables._variables[name] = self
         if self.scalar:
             variables.indices[name] = "0"
-        self._is_mirror = isinstance(program := back_end(), Program)
-        if isinstance(program, Program):
-            program.share(self)
+        self._is_mirror = not back_end().is_live
+        back_end().share(self)
 
     @property
     def raw(self) -> np.ndarray:

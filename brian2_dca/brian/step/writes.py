@@ -16,11 +16,11 @@ from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.neighbours import Write, arrays_in_code, runs_python, writes_to
 from brian2_dca.brian.step.objects import Operation, active_of
-from brian2_dca.brian.step.runtime import Runtime, due_synapses
+from brian2_dca.brian.step.runtime import due_synapses
 from brian2_dca.brian.step.variables import OwnVariable
 from brian2_dca.jit.calls import Assign, Call, stop_if
 from brian2_dca.jit.frames import Now
-from brian2_dca.markov.inbox import ALL, Inbox, note_all, note_from_python, note_reached
+from brian2_dca.markov.inbox import Inbox, note_all, note_from_python, note_reached
 
 
 class _Loan:
@@ -61,14 +61,16 @@ class OutsideWrites:
         for writer, writes in itertools.groupby(writes_to(variables, prepared), lambda x: x.writer):
             self._follow(writer, list(writes), then)
         calls = []
-        if isinstance(back_end(), Runtime):
+        if back_end().is_live:
             calls.append(Call(stop_if, (self.visited,), self._compare))
         if any(map(runs_python, prepared + unprepared)):
             for array in arrays_in_code(prepared):
                 if isinstance(array.base, _Loan):
                     self._loans.discard(array.base)
             self._on_loan = self.visited[0] = self._any_on_loan()
-        back_end().perform([Assign(self._inbox.state[ALL:], 1)])  # anything may have been set
+        back_end().perform(
+            [Assign(self._inbox.state.view("everyone"), 1)]
+        )  # anything may have been set
         if active_of(CodeRunner, unprepared):  # in a slot after "end", so its code is not known
             calls.append(Call(note_all, (self._inbox.state,)))
         return calls
@@ -114,6 +116,6 @@ class OutsideWrites:
             name, before = self._snapshots.popitem()
             changed = np.flatnonzero(self._watched[name].raw != before)
             note_from_python(self._inbox, changed)
-            self._inbox.state[ALL] |= len(changed) > 0 and _concerns_all(self._watched[name])
-        self._inbox.state[ALL] |= self._on_loan
+            self._inbox.state.everyone |= len(changed) > 0 and _concerns_all(self._watched[name])
+        self._inbox.state.everyone |= self._on_loan
         self._on_loan = self.visited[0] = self._any_on_loan()

@@ -28,26 +28,17 @@ from brian2_dca.markov.continuous.horizon import (
     mark_stale,
 )
 from brian2_dca.markov.graph import Graph
-from brian2_dca.markov.inbox import ALL, LISTED, Inbox, empty_inbox, note
+from brian2_dca.markov.inbox import Inbox, empty_inbox, note
 from brian2_dca.markov.state import (
     BAD_RATE,
     BATCH,
     BUSY,
-    CHANGED,
-    CULPRIT,
     DONE,
-    EMPTIED,
-    LAST_EVENT,
     LOG_FULL,
-    NEXT_HIGH,
-    NEXT_LOW,
     NO_CLASS_LEFT,
-    REACHED,
     RETIRED,
-    SPIKES,
     TOO_MANY_RATES,
-    UNTIL,
-    Work,
+    LoopState,
 )
 from brian2_dca.rng.stream import exponential
 from brian2_dca.sampling.interface import (
@@ -112,42 +103,43 @@ def run_continuously(
     words: int,
     m: Any,
     graph: Graph,
-    work: Work,
+    loop: LoopState,
     agenda: Agenda,
     sampler: Sampler,
     retired: bool,
 ) -> int:
-    """Give the neurons in `work.changed` to the sampler, then run the events of `work.span`.
+    """Give the neurons in `loop.changed` to the sampler, then run events until the goal.
 
     Only an event or a write changes a row, and the next proposal is drawn again only if a bound
     changes. So where the loop is stopped makes no difference. A proposal takes `words` words.
     """
     if retired:
         return RETIRED
-    emptied, work.status[EMPTIED] = work.status[EMPTIED], 0
-    times, stream, until, rows = work.times, work.stream, work.span[UNTIL], m.real
-    changed, work.status[CHANGED] = work.status[CHANGED], 0
-    now, now_low = max(work.span[REACHED], times[LAST_EVENT]), 0.0
+    progress = loop.progress
+    emptied, progress.emptied = progress.emptied, 0
+    stream, until, rows = loop.stream, progress.until, m.real
+    changed, progress.changed = progress.changed, 0
+    now, now_low = max(progress.reached, progress.last_event), 0.0
     if now != agenda.present[0]:  # the group has stood still, or the clock has been set back
         changed = len(rows)
         due.shift_queue(agenda, now - agenda.present[0])
         for k in range(changed):
-            own = work.changed[k] = np.uint32(k)
+            own = loop.changed[k] = np.uint32(k)
             if rows[own, SINCE] < agenda.present[0]:
                 anchor(m, own, agenda.present[0])
             rows[own, SINCE] = now
             mark_stale(rows, own)
-    high, low, latest = times[NEXT_HIGH], times[NEXT_LOW], times[LAST_EVENT]
-    spikes, budget, total = work.status[SPIKES], BATCH, total_rate(sampler)
+    high, low, latest = progress.next_high, progress.next_low, progress.last_event
+    spikes, budget, total = loop.log.used[0], BATCH, total_rate(sampler)
     while True:
         status, moved = DONE, False
         for k in range(changed):
-            own = work.changed[k]
+            own = loop.changed[k]
             if not rows[own, STEP] > 0.0:
                 before = rows[own, DUE]
                 status, ready = plan(m, own, now)
                 if status != DONE:
-                    work.status[CULPRIT] = own
+                    progress.culprit = signed(own)
                     break
                 due.set_alarm(agenda, own, before, rows[own, DUE], ready)
             if rows[own, BOUND] != rate_of(sampler, signed(own)):
@@ -165,10 +157,10 @@ def run_continuously(
 
         alarm, arrival = due.next_alarm(agenda), due.next_arrival(agenda)
         if not min(high, alarm, arrival) < until:
-            now = work.span[REACHED] = max(now, until)
+            now = progress.reached = max(now, until)
             break
         budget -= 1 + changed
-        if budget < 0 or spikes == len(work.spike_i):
+        if budget < 0 or spikes == len(loop.log.neurons):
             status = BUSY if budget < 0 else LOG_FULL
             break
         if agenda.queued[0] + due.SPIKE > len(agenda.queue):
@@ -186,9 +178,9 @@ def run_continuously(
                     prefetch_item(sampler, likely)
                     prefetch(graph.first, likely)
                     prefetch(agenda.places, likely)
-            chosen = propose(m, work, own, now)
+            chosen = propose(m, loop, own, now)
             if chosen == EXCEEDED:
-                work.status[CULPRIT], status, latest = own, ABOVE_BOUND, now
+                progress.culprit, status, latest = signed(own), ABOVE_BOUND, now
                 mark_stale(rows, own)
                 break
         elif alarm < arrival or alarm == arrival and agenda.alarms[due.RANK] < due.READY:
@@ -196,14 +188,14 @@ def run_continuously(
             own = np.uint32(rank % due.READY)
             chosen = first_trigger(m, own, now) if rank >= due.READY else -1
             if chosen >= 0 and is_endless(agenda, own, now):
-                work.status[CULPRIT], status, latest = own, CASCADE, now
+                progress.culprit, status, latest = signed(own), CASCADE, now
                 break
         else:
             latest = now = max(now, arrival)
             now_low, spike = 0.0, agenda.queue
             own, cursor = np.uint32(spike[due.SOURCE]), signed(spike[due.CURSOR])
             chosen, sent = signed(spike[due.TRANSITION]), spike[due.SENT]
-            changed, reached, later = arrive(m, graph, work, own, now, chosen, cursor, sent)
+            changed, reached, later = arrive(m, graph, loop, own, now, chosen, cursor, sent)
             due.pass_on(agenda, reached, later)
             budget -= reached - cursor
             if later == math.inf and agenda.queued[0]:
@@ -213,15 +205,15 @@ def run_continuously(
         latest = now
         if chosen < 0:
             mark_stale(rows, own)
-            work.changed[0], changed = own, 1
+            loop.changed[0], changed = own, 1
             continue
-        changed, spiked = happen(m, graph, work, agenda, own, now, chosen)
+        changed, spiked = happen(m, graph, loop, agenda, own, now, chosen)
         if spiked:
-            work.spike_i[unsigned(spikes)] = own
-            work.spike_t[unsigned(spikes)] = now
+            loop.log.neurons[unsigned(spikes)] = own
+            loop.log.times[unsigned(spikes)] = now
             spikes += 1
-    times[LAST_EVENT], times[NEXT_HIGH], times[NEXT_LOW] = latest, high, low
-    work.status[SPIKES], agenda.present[0], agenda.counts[due.SHOWN] = spikes, now, 0
+    progress.last_event, progress.next_high, progress.next_low = latest, high, low
+    loop.log.used[0], agenda.present[0], agenda.counts[due.SHOWN] = spikes, now, 0
     return status
 
 
@@ -238,10 +230,10 @@ def synchronise(
 
     Before a step `listed` is the inbox itself. Links and shared values count only then.
     """
-    everyone = listed.state[ALL] != 0
+    everyone = listed.state.everyone != 0
     anew = before_step and agenda.counts[due.SHARED_CHANGED] != 0
     if before_step or not agenda.counts[due.SHOWN]:
-        for k in range(len(agenda.places) if everyone else listed.state[LISTED]):
+        for k in range(len(agenda.places) if everyone else listed.state.listed):
             own = np.uint32(k if everyone else listed.neurons[k])
             if exchange(m, own, agenda.present[0], before_step, anew):
                 note(inbox, own)

@@ -164,18 +164,18 @@ class ContinuousPrinter(Printer):
         self.define("inline", "rate_range(m, own, x, t, end)", [*lines, "return high, all_valid"])
 
         listing = ["x = state_at(m, own, t)", *self.list_rates(rates)]
-        chosen = "thin(work.rates, rate_at(m, own, x, t), m.real[own, BOUND], work.stream)"
+        chosen = "thin(loop.rates, rate_at(m, own, x, t), m.real[own, BOUND], loop.stream)"
         if self.is_single:
             chosen = str(next(k for k, r in enumerate(self.model.rules) if r.rate is not None))
         body = [*([] if self.is_single else listing), f"return {chosen}"]
-        self.define("inline", "propose(m, work, own, t)", body)
+        self.define("inline", "propose(m, loop, own, t)", body)
 
-        lines = ["own, t = np.uint32(work.status[CULPRIT]), agenda.present[0]", *listing]
+        lines = ["own, t = np.uint32(loop.progress.culprit), agenda.present[0]", *listing]
         lines += ["end = just_after(t)", box]
         for rules, top, doubt in zip(self.parts, tops, doubts, strict=True):
             lines += [f"tops, doubts = {top}[0], {doubt}"]
             lines += [f"m.tops[{k}] = tops[{n}] + doubts[{n}]" for n, (k, _) in enumerate(rules)]
-        self.define("kernel", "list_culprit(m, work, agenda)", [*lines, "return 1"])
+        self.define("kernel", "list_culprit(m, loop, agenda)", [*lines, "return 1"])
 
     def free_from(self) -> Lines:
         """Bring `not_refractory` up to date, and return the time at which it next changes."""
@@ -246,7 +246,7 @@ class ContinuousPrinter(Printer):
             else:
                 lines += self.assign(statement)
         if tests:
-            listing = [f"work.changed[unsigned(changed)] = {side}", "changed += 1"]
+            listing = [f"loop.changed[unsigned(changed)] = {side}", "changed += 1"]
             lines += [f"if not ({' and '.join(tests)}):", f"    mark_stale(m.real, {side})"]
             lines += indent(listing)
         return lines
@@ -276,7 +276,7 @@ class ContinuousPrinter(Printer):
                     Statement(_FREE, Number(False), False),
                 )
                 effect = (*start, *effect)
-            body = [f"work.events[{k}] += 1", *self.update("own", effect, rule)]
+            body = [f"loop.events[{k}] += 1", *self.update("own", effect, rule)]
             if rule.targets and rule.delay:
                 lag = f"m.delay_{k}{'[first]' if rule.delay == 'each' else ''}"
                 body += ["if first < last:", f"    send(agenda, own, {k}, first, t, {lag})"]
@@ -334,18 +334,18 @@ class ContinuousPrinter(Printer):
         self.define_motion()
         self.define_hazards()
         self.define_plan()
-        arguments = "m, graph, work, agenda, own, t, chosen"
+        arguments = "m, graph, loop, agenda, own, t, chosen"
         self.define(
             "inline", f"happen({arguments})", self.dispatch("happen", arguments, self.happen)
         )
-        arguments = "m, graph, work, own, t, chosen, cursor, sent"
+        arguments = "m, graph, loop, own, t, chosen, cursor, sent"
         self.define(
             "inline", f"arrive({arguments})", self.dispatch("arrive", arguments, self.arrive)
         )
         parts = (
             f"plan, anchor, propose, first_trigger, happen, arrive, {3 if self.is_single else 4}"
         )
-        arguments = "m, graph, work, agenda, sampler, retired"
+        arguments = "m, graph, loop, agenda, sampler, retired"
         body = [f"return run_continuously({parts}, {arguments})"]
         self.define("kernel", f"advance({arguments})", body)
         self.define("inline", "exchange(m, own, t, before_step, anew)", self.exchange())

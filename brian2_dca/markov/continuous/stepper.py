@@ -19,8 +19,8 @@ from brian2_dca.markov.continuous.printer import ContinuousPrinter
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.expressions import LookUp, Shared, walk
 from brian2_dca.markov.functions import Table
-from brian2_dca.markov.inbox import ALL, note_all
-from brian2_dca.markov.state import BAD_RATE, CULPRIT
+from brian2_dca.markov.inbox import Counts, note_all
+from brian2_dca.markov.state import BAD_RATE
 from brian2_dca.markov.stepper import Stepper
 from brian2_dca.sampling.class_lists import another_word
 
@@ -28,9 +28,9 @@ _FAULTS = horizon.ABOVE_BOUND, horizon.UNBOUNDED, horizon.UNDECIDED, horizon.CAS
 
 
 @kernel
-def compare_shared(counts: np.ndarray, state: np.ndarray, known: np.ndarray, value: float) -> int:
+def compare_shared(counts: np.ndarray, state: Counts, known: np.ndarray, value: float) -> int:
     if float_bits(np.float64(value)) != float_bits(known[0]):
-        counts[SHARED_CHANGED] = state[ALL] = 1
+        counts[SHARED_CHANGED] = state.everyone = 1
     return 0
 
 
@@ -96,7 +96,7 @@ class ContinuousStepper(Stepper):
         ]
 
     def _loop_state(self) -> tuple[Any, ...]:
-        return self.engine.work, self.timeline.agenda
+        return self.engine.loop, self.timeline.agenda
 
     def _remedies(self) -> dict[int, Callable[[], Remedy]]:
         def report(fault: int) -> Remedy:
@@ -110,7 +110,7 @@ class ContinuousStepper(Stepper):
 
     def _raise(self, fault: int) -> None:
         engine, rules = self.engine, self.model.rules
-        neuron, when = f"neuron {engine.work.status[CULPRIT]}", self._when()
+        neuron, when = f"neuron {engine.loop.progress.culprit}", self._when()
 
         def first(test: Callable[[Any, float], bool]) -> str:
             found = (k for k, rule in enumerate(rules) if test(rule.rate, self.tops[k]))
@@ -122,9 +122,9 @@ class ContinuousStepper(Stepper):
         if fault == BAD_RATE:
             self._bad_rate(fault)
         if fault == horizon.ABOVE_BOUND:
-            bound = self.timeline.rows[engine.work.status[CULPRIT], horizon.BOUND]
+            bound = self.timeline.rows[engine.loop.progress.culprit, horizon.BOUND]
             raise RuntimeError(
-                f"{engine.name}: {neuron} has the rate {engine.work.rates.sum()} Hz {when}, above "
+                f"{engine.name}: {neuron} has the rate {engine.loop.rates.sum()} Hz {when}, above "
                 f"its bound of {bound} Hz. "
                 "Unless a TimedArray was changed during the run, this is a fault of brian2_dca"
             )

@@ -14,22 +14,13 @@ from brian2_dca.markov.state import (
     BAD_RATE,
     BATCH,
     BUSY,
-    CHANGED,
-    CULPRIT,
     DONE,
-    EMPTIED,
     FITS_IN_CACHE,
-    LAST_EVENT,
     LOG_FULL,
-    NEXT_HIGH,
-    NEXT_LOW,
     NO_CLASS_LEFT,
-    REACHED,
     RETIRED,
-    SPIKES,
     TOO_MANY_RATES,
-    UNTIL,
-    Work,
+    LoopState,
 )
 from brian2_dca.rng.stream import exponential
 from brian2_dca.sampling.interface import (
@@ -76,24 +67,25 @@ def run_events(
     inputs_change_rates: bool,
     model: Any,
     graph: Graph,
-    work: Work,
+    loop: LoopState,
     sampler: Sampler,
     retired: bool,
 ) -> int:
-    """Update the rates of the neurons in `work.changed`, then run the events of `work.span`.
+    """Update the rates of the neurons in `loop.changed`, then run events until the goal.
 
     The time of the next event is drawn once and kept, and is drawn again only if a rate changes
     (or if it is NaN). So where the loop is stopped makes no difference to the trajectory.
     """
     if retired:
         return RETIRED
-    emptied, work.status[EMPTIED] = work.status[EMPTIED], 0
-    times, stream, until = work.times, work.stream, work.span[UNTIL]
-    changed, work.status[CHANGED] = work.status[CHANGED], 0
-    latest = times[LAST_EVENT]
-    high, low = max(work.span[REACHED], latest), 0.0  # an error may stop it midway
-    pending = not math.isnan(times[NEXT_HIGH])
-    spikes, budget, upcoming = work.status[SPIKES], BATCH, unsigned(0)
+    progress = loop.progress
+    emptied, progress.emptied = progress.emptied, 0
+    stream, until = loop.stream, progress.until
+    changed, progress.changed = progress.changed, 0
+    latest = progress.last_event
+    high, low = max(progress.reached, latest), 0.0  # an error may stop it midway
+    pending = not math.isnan(progress.next_high)
+    spikes, budget, upcoming = loop.log.used[0], BATCH, unsigned(0)
     synapse = last = 0
     total = total_rate(sampler)
     while True:
@@ -103,10 +95,10 @@ def run_events(
                 prefetch_neuron(model, signed(graph.target[synapse]))
                 prefetch_item(sampler, signed(graph.target[synapse]))
                 synapse += 1
-            neuron = work.changed[k]
+            neuron = loop.changed[k]
             rate = neuron_rate(model, neuron)
             if not rate < math.inf:
-                work.status[CULPRIT], status = neuron, BAD_RATE
+                progress.culprit, status = neuron, BAD_RATE
                 break
             if rate != rate_of(sampler, signed(neuron)):
                 moved = True
@@ -119,15 +111,15 @@ def run_events(
             status, high = status or BAD_RATE, math.nan
             break
         if pending and not moved:
-            high, low = times[NEXT_HIGH], times[NEXT_LOW]
+            high, low = progress.next_high, progress.next_low
         else:
             high, low = next_event_time(high, low, exponential(stream), total)
 
         if not high < until:
-            work.span[REACHED] = max(work.span[REACHED], until)
+            progress.reached = max(progress.reached, until)
             break
         budget -= 1 + changed
-        if spikes == len(work.spike_i) or budget < 0:
+        if spikes == len(loop.log.neurons) or budget < 0:
             status = BUSY if budget < 0 else LOG_FULL
             break
 
@@ -147,12 +139,12 @@ def run_events(
             prefetch_item(sampler, likely)
             prefetch(graph.first, likely)
             upcoming = unsigned(max(likely, 0))
-        changed, spiked = fire(model, graph, work, neuron, high)
+        changed, spiked = fire(model, graph, loop, neuron, high)
         latest, pending = high, False
         if spiked:
-            work.spike_i[unsigned(spikes)] = neuron
-            work.spike_t[unsigned(spikes)] = high
+            loop.log.neurons[unsigned(spikes)] = neuron
+            loop.log.times[unsigned(spikes)] = high
             spikes += 1
-    times[LAST_EVENT], times[NEXT_HIGH], times[NEXT_LOW] = latest, high, low
-    work.status[SPIKES] = spikes
+    progress.last_event, progress.next_high, progress.next_low = latest, high, low
+    loop.log.used[0] = spikes
     return status

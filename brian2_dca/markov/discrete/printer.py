@@ -34,7 +34,7 @@ class DiscretePrinter(Printer):
         return f"m.array_{name}, m.carry_{name}, {side}"
 
     def update(self, side: Side, statements: Sequence[Statement]) -> Lines:
-        """Run statements on one neuron, and list it in `work.changed` if its rate can have changed.
+        """Run statements on one neuron, and list it in `loop.changed` if its rate can have changed.
 
         A rate that reads none of the written variables changes only when its condition does.
         """
@@ -56,12 +56,12 @@ class DiscretePrinter(Printer):
                 f"(was_{k} {'|' if k in rates else '!='} {self.show(node, side)})"
                 for k, node in conditions.items()
             ]
-            lines.append(f"work.changed[unsigned(changed)] = {side}")
+            lines.append(f"loop.changed[unsigned(changed)] = {side}")
             lines.append(f"changed += {' | '.join(tests) or 1}")
         return lines
 
     def deliver(self, statements: Sequence[Statement]) -> Lines:
-        """Run statements on each target. Those that pass a gate wait in `work.changed`."""
+        """Run statements on each target. Those that pass a gate wait in `loop.changed`."""
 
         outgoing = "graph.first[own]", "graph.first[own + 1]"
         body = [*self.take_synapse(), *self.update("post", statements)]
@@ -72,12 +72,12 @@ class DiscretePrinter(Printer):
         test = [
             self.take_synapse()[0],
             *self.load(states_in(gate)),
-            "work.changed[passed] = synapse",
+            "loop.changed[passed] = synapse",
         ]
         return [
             "passed = unsigned(changed)",
             *each("synapse", *outgoing, [*test, f"passed += unsigned({self.show(gate)})"]),
-            *each("k", "changed", "passed", ["synapse = unsigned(work.changed[k])", *body]),
+            *each("k", "changed", "passed", ["synapse = unsigned(loop.changed[k])", *body]),
         ]
 
     # The bodies of functions, for some of the transitions
@@ -98,10 +98,10 @@ class DiscretePrinter(Printer):
         for k, rule in rules:
             body = self.update("own", rule.effect)
             body += self.deliver(rule.targets) if rule.targets else []
-            body = [f"work.events[{k}] += 1", *body, f"return changed, {rule.spike}"]
+            body = [f"loop.events[{k}] += 1", *body, f"return changed, {rule.spike}"]
             lines += [f"if chosen == {k}:", *indent(body)]
         # Reached only if no rate is positive after all: the sampler's is stale.
-        return [*lines, "work.changed[0] = own", "return 1, False"]
+        return [*lines, "loop.changed[0] = own", "return 1, False"]
 
     # Whole functions
 
@@ -115,8 +115,8 @@ class DiscretePrinter(Printer):
         if len(self.parts) > 1:
             calls = self.in_parts("count_open", "m, own, count, chosen", counting)
             count = [f"count, chosen = {call}" for call in calls]
-        happen = self.dispatch("happen", "m, graph, work, own, t, chosen", self.happen)
-        draw = [*self.list_rates(rates), "chosen = choose(work.rates, work.stream)"]
+        happen = self.dispatch("happen", "m, graph, loop, own, t, chosen", self.happen)
+        draw = [*self.list_rates(rates), "chosen = choose(loop.rates, loop.stream)"]
         return ["count = chosen = signed(0)", *count, "if count != 1:", *indent(draw), *happen]
 
     def prefetch(self) -> Lines:
@@ -136,14 +136,14 @@ class DiscretePrinter(Printer):
     def source(self) -> str:
         rates = self.in_parts("rates", "m, own", self.rates)
         self.define("inline", "neuron_rate(m, own)", self.total(rates))
-        self.define("inline", "fire(m, graph, work, own, t)", self.fire(rates))
+        self.define("inline", "fire(m, graph, loop, own, t)", self.fire(rates))
         self.define("inline", "prefetch_neuron(m, own)", self.prefetch())
         self.define("inline", "may_send(m, own)", self.may_send())
         targets = states_in(*(line.target for rule in self.model.rules for line in rule.targets))
         inputs_change_rates = any(self.rate_readers[state.name] for state in targets)
         parts = f"neuron_rate, fire, prefetch_neuron, may_send, {inputs_change_rates}"
-        body = [f"return run_events({parts}, m, graph, work, sampler, retired)"]
-        self.define("kernel", "advance(m, graph, work, sampler, retired)", body)
-        body = ["own = np.uint32(work.status[CULPRIT])"]
-        self.define("kernel", "list_culprit(m, work)", [*body, *self.list_rates(rates), "return 1"])
+        body = [f"return run_events({parts}, m, graph, loop, sampler, retired)"]
+        self.define("kernel", "advance(m, graph, loop, sampler, retired)", body)
+        body = ["own = np.uint32(loop.progress.culprit)"]
+        self.define("kernel", "list_culprit(m, loop)", [*body, *self.list_rates(rates), "return 1"])
         return "\n".join(self.lines) + "\n"

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.events.heap import TIME, stored_heap
-from brian2_dca.events.spike_grid import LATE, new_grid, publish
+from brian2_dca.events.spike_grid import GridCounts, new_grid, publish
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import FULL, Call, Remedy, growing
 from brian2_dca.jit.frames import Buffer, Now
@@ -104,10 +104,10 @@ def begin_pass(
 
 
 @kernel
-def drop_all(queue: Queue, late: np.ndarray, owed: np.ndarray) -> int:
+def drop_all(queue: Queue, grid: GridCounts, owed: np.ndarray) -> int:
     queue.places[:] = 0
     owed[:] = 0
-    queue.used[0] = queue.spiked[0] = late[LATE] = 0
+    queue.used[0] = queue.spiked[0] = grid.late = 0
     return 0
 
 
@@ -197,7 +197,7 @@ class Events:
         return Call(drop_all, (self.queue, self.grid.state, self.grid.owed))
 
     def capture(self) -> dict[str, Any]:
-        queue, late = self.queue, self.grid.late[: self.grid.state[LATE]]
+        queue, late = self.queue, self.grid.late[: self.grid.state.late]
         owed = np.repeat(late, self.grid.owed[late]).astype(np.int32)
         return {
             "heap": queue.heap.array[: queue.used[0]].copy(),
@@ -215,6 +215,6 @@ class Events:
         require(own and np.isfinite(heap[:, q.CONNECTION]).all(), "an event is not whole")
         queue.heap.assign(heap.ravel())
         queue.spikes.assign(spikes)
-        queue.places[:] = self.grid.owed[:] = self.grid.state[LATE] = 0
+        queue.places[:] = self.grid.owed[:] = self.grid.state.late = 0
         queue.places[owners.astype(np.int64)] = 1 + np.flatnonzero(movable)
         queue.counts[q.SERIAL] = state["serial"]

@@ -10,7 +10,6 @@ from brian2 import Hz, ms, second
 from brian2.utils.logger import catch_logs
 
 import brian2_dca as dca
-from brian2_dca.markov.inbox import ALL, LISTED
 from tests.brian.neurons.support import TIMES, error_of_run, monitored, retina, train
 
 NEVER = np.inf * second
@@ -179,7 +178,7 @@ def test_only_the_neurons_that_received_input_are_updated():
     inbox, noted = group._engine.inbox, []
 
     def look():
-        noted.append(5000 if inbox.state[ALL] else inbox.state[LISTED])
+        noted.append(5000 if inbox.state.everyone else inbox.state.listed)
         assert group.v[0] == 0  # reading changes nothing
 
     network.add(b2.StateMonitor(group, "v", record=[7]), b2.SpikeMonitor(group))

@@ -22,7 +22,7 @@ def large(**options):
 def test_a_large_group_takes_a_bulk_and_fires_at_the_right_rate():
     group, exact, network = large(dt=1 * ms)
     network.run(1.5 * second, namespace={})
-    assert group.method == "bulk" and group._engine.holder.sampler.ceiling[0] == 20
+    assert group.method == "bulk" and group._engine.method.sampler.ceiling[0] == 20
     assert np.count_nonzero(exact.t_ > 0.5) == poisson_count(SIZE / 0.157)
     _, coarse, network = large(dt=50 * ms)
     for duration in (0.125, 0.375):

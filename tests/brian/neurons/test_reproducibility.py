@@ -156,11 +156,11 @@ def test_an_interrupt_inside_a_step_loses_nothing(reference, monkeypatch):
 @pytest.mark.parametrize("limit", [2**31, 2**32])
 def test_counters_do_not_wrap(limit):
     group, _, network = retina()
-    work = group._engine.work
-    work.events[:] = limit - 5
-    work.stream[NEXT_BLOCK] = limit - 64
+    loop = group._engine.loop
+    loop.events[:] = limit - 5
+    loop.stream[NEXT_BLOCK] = limit - 64
     network.run(1 * second)
-    assert min(group.event_counts.values()) > limit and work.stream[NEXT_BLOCK] > limit
+    assert min(group.event_counts.values()) > limit and loop.stream[NEXT_BLOCK] > limit
 
 
 def test_a_run_can_pass_step_two_to_the_thirty_second():
