@@ -4,11 +4,35 @@ Names load on first use, so the parts that need no Brian2 never import it.
 """
 
 import sys as _sys
+import typing as _typing
 from importlib import import_module as _import_module
 
 from brian2_dca.ensembles.running import EnsembleError as EnsembleError
 from brian2_dca.ensembles.running import ensemble as ensemble
 from brian2_dca.moved import FormerNames as _FormerNames
+
+if _typing.TYPE_CHECKING:
+    from brian2_dca import lattice as lattice
+    from brian2_dca import plotting as plotting
+    from brian2_dca import reactions as reactions
+    from brian2_dca import sampling as sampling
+    from brian2_dca.brian.cells.groups import CableCell as CableCell
+    from brian2_dca.brian.cells.groups import CellGroup as CellGroup
+    from brian2_dca.brian.cells.morphology import load_morphology as load_morphology
+    from brian2_dca.brian.mechanisms.group import MechanismGroup as MechanismGroup
+    from brian2_dca.brian.mechanisms.synapses import MechanismSynapses as MechanismSynapses
+    from brian2_dca.brian.neurons.exact_monitor import ExactSpikeMonitor as ExactSpikeMonitor
+    from brian2_dca.brian.neurons.group import MarkovGroup as MarkovGroup
+    from brian2_dca.brian.neurons.three_rate import ThreeRateGroup as ThreeRateGroup
+    from brian2_dca.markov.connectivity import localized_connectivity as localized_connectivity
+    from brian2_dca.markov.model import Transition as Transition
+    from brian2_dca.nmodl import Mechanism as Mechanism
+    from brian2_dca.nmodl import NmodlError as NmodlError
+    from brian2_dca.nmodl import NmodlWarning as NmodlWarning
+    from brian2_dca.nmodl import load_mechanism as load_mechanism
+    from brian2_dca.nmodl.solvers.moments import mechanism_moments as mechanism_moments
+    from brian2_dca.reactions import ReactionNetwork as ReactionNetwork
+    from brian2_dca.reactions.sbml.loading import load_sbml as load_sbml
 
 _sys.meta_path.append(_FormerNames())
 # Importing this former name through the hook would hide the function `ensemble`.

@@ -11,8 +11,8 @@ import pytest
 import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
-LAYERS = """checks progress storage model_files moved jit rng sampling events lattice reactions
-    markov nmodl cable brian neuron ensembles plotting cli __init__""".split()
+LAYERS = """checks internals progress storage model_files moved jit rng sampling events lattice
+    reactions markov nmodl cable brian neuron ensembles plotting cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
     "brian": "step neurons mechanisms cells".split(),

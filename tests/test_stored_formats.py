@@ -29,6 +29,15 @@ def three_rate():
     return network, [group, exact], lambda: [group.v[:], exact.i, exact.t_, group.spikes]
 
 
+def bulk():
+    """In format 3 the general loop had the bulk. In format 4 an automaton has it."""
+    wiring = np.fromfunction(lambda i, j: (i - j) % 300 == 1, (300, 300))
+    times = 9 * ms, 1 * ms, 9 * ms
+    group = dca.ThreeRateGroup(300, 4, *times, wiring, method="bulk", dt=10 * ms, name="group")
+    _, exact, network = monitored(group)
+    return network, [group, exact], lambda: [group.v[:], exact.i, exact.t_, group.spikes]
+
+
 def markov():
     model = wilson_cowan.MODEL, wilson_cowan.TRANSITIONS, WEIGHTS * np.linspace(-0.1, 0.3, 12)
     group = dca.MarkovGroup(12, *model, namespace=wilson_cowan.PARAMETERS, name="group")
@@ -99,7 +108,8 @@ def restored(build, version):
 
 @pytest.mark.parametrize(
     ("build", "version"),
-    [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3), (events, 2), (pool, 1)],
+    [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3), (events, 2), (pool, 1)]
+    + [(bulk, 3), (bulk, 4)],
 )
 def test_checkpoints(build, version):
     stored, network, observe = restored(build, version)

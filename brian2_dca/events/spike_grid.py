@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brian2_dca.events.sorting import sort_neurons, sorting_space
-from brian2_dca.jit import kernel
+from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.calls import FULL
 from brian2_dca.jit.frames import Buffer, Struct
 from brian2_dca.jit.intrinsics import unsigned
@@ -45,6 +45,32 @@ def new_grid(size: int) -> Grid:
     return Grid(GridCounts(), late, owed, sorting_space(size))
 
 
+@inline
+def owe(grid: Grid, count: int, neuron: int) -> int:
+    """Add a spike to those that the `count` late neurons owe. Return how many are late then."""
+    if grid.owed[unsigned(neuron)] == 0:
+        grid.late[unsigned(count)] = neuron
+        count += 1
+    grid.owed[unsigned(neuron)] += 1
+    return count
+
+
+@inline
+def pay(grid: Grid, count: int) -> int:
+    """Let each late neuron give one spike. Return how many are still late."""
+    left = 0
+    for k in range(count):
+        grid.late[unsigned(left)] = neuron = grid.late[k]
+        grid.owed[neuron] -= 1
+        left += grid.owed[neuron] > 0
+    if left and not grid.state.repeater:
+        first = grid.late[0]
+        for k in range(left):
+            first = min(first, grid.late[k])
+        grid.state.repeater = 1 + first
+    return left
+
+
 @kernel
 def publish(grid: Grid, space: np.ndarray, log: np.ndarray, used: np.ndarray, now: bool) -> int:
     """Empty the log. If `now`, fill `space`: the neurons in order, then their number."""
@@ -64,24 +90,40 @@ def publish(grid: Grid, space: np.ndarray, log: np.ndarray, used: np.ndarray, no
         return 0
 
     for k in range(spikes):
-        if grid.owed[log[k]] == 0:
-            late[count] = log[k]
-            count += 1
-        grid.owed[log[k]] += 1
+        count = owe(grid, count, log[k])
+    if now:
+        sort_neurons(late, count, grid.sorting)
+        for k in range(count):
+            space[k] = late[k]
+        space[-1] = grid.state.latest = count
+        count = pay(grid, count)
     grid.state.late = count
-    if not now:
-        return 0
-    sort_neurons(late, count, grid.sorting)
-    space[-1] = grid.state.latest = count
-    left = 0
-    for k in range(count):
-        space[k] = late[left] = neuron = late[k]
-        grid.owed[neuron] -= 1
-        left += grid.owed[neuron] > 0
-    grid.state.late = left
-    if left and not grid.state.repeater:
-        grid.state.repeater = 1 + late[0]
     return 0
+
+
+@inline
+def step_at(time: float, dt: float) -> int:
+    """Return the step that holds a time, by the very products at which the loops stop."""
+    step = int(time / dt)
+    return step + ((step + 1) * dt <= time) - (step * dt > time)
+
+
+@outline
+def pass_steps(grid: Grid, log: SpikeLog, step: int, stop: int, dt: float) -> None:
+    """Do as if the steps before `stop` had been published, and leave the log's later spikes."""
+    spikes, count, passed = log.used[0], grid.state.late, 0
+    while step < stop and (count or passed < spikes):
+        if count == 0:
+            step = max(step, step_at(log.times[passed], dt))
+        if step < stop:
+            step += 1
+            while passed < spikes and log.times[unsigned(passed)] < step * dt:
+                count = owe(grid, count, log.neurons[unsigned(passed)])
+                passed += 1
+            count = pay(grid, count)
+    for k in range(spikes - passed):
+        log.neurons[k], log.times[k] = log.neurons[passed + k], log.times[passed + k]
+    log.used[0], grid.state.late = spikes - passed, count
 
 
 @kernel

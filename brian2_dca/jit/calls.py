@@ -48,12 +48,14 @@ class Call:
     For another status, `remedies` may say what to do. They are data, which any back end can act on,
     but are made on demand. A status without one goes to `handle` in Python, which raises the error.
     Only in runtime mode can it also return, after which the list goes on with the next call.
+    A standalone program has no Python, and only prints the `cause`.
     """
 
     kernel: Any
     arguments: tuple[Any, ...]
     handle: Callable[[int], None] | None = None
     remedies: Mapping[int, Callable[[], Remedy]] = field(default_factory=dict)
+    cause: str = "a fault"
 
     def fail(self, status: int) -> None:
         if self.handle is None or status == RAISED:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.checks import check_format
-from brian2_dca.markov.engine import Engine
+from brian2_dca.markov.discrete import automaton
+from brian2_dca.markov.engine import Engine, Method
 from brian2_dca.sampling.algorithm import require, stored
-from brian2_dca.sampling.methods import flatten_sampler, rebuild_sampler
+from brian2_dca.sampling.methods import DISCRETE_METHODS, flatten_sampler, rebuild_sampler
 
-FORMAT = 3
+FORMAT = 4
 
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:
@@ -18,19 +19,25 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
         space, _ = state["variables"]["_spikespace"]
         state = state | {"latest": int(space[-1]), "shown_until": math.inf}
     # Before format 3 the variables were a neuron's whole state, even if its rates read the time.
-    return {"timeline": None} | state
+    # Before format 4 no group went by state, so each goes on with the general loop.
+    return {"timeline": None, "method": state["sampler"]["method"], "by_state": False} | state
 
 
 def capture(engine: Engine) -> dict[str, Any]:
     loop, progress, grid = engine.loop, engine.loop.progress, engine.grid
     spikes = loop.log.used[0]  # more than 0 only after an error or an interrupt
     late = np.sort(grid.late[: grid.state.late]).astype(np.int32)
+    method, tables = engine.method, engine.automaton
+    has_tables = method.by_state and tables is not None and tables.status.known
     return {
         "format": FORMAT,
         "transitions": list(engine.transitions),
         "time": engine.time,
         "shown_until": progress.shown_until,
-        "sampler": flatten_sampler(engine.method.sampler),
+        "method": method.name,
+        "sampler": flatten_sampler(method.sampler),
+        "by_state": method.by_state,
+        "automaton": automaton.capture(tables) if tables and has_tables else None,
         "stream": loop.stream.copy(),
         "times": np.array([progress.last_event, progress.next_high, progress.next_low]),
         "events": loop.events.copy(),
@@ -51,7 +58,7 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     """
     check_format(engine.name, state, FORMAT)
     state = _migrated(state)
-    method = str(state["sampler"]["method"])
+    method, by_state = str(state["method"]), bool(state["by_state"])
     for what, theirs, ours in [
         ("transitions", state["transitions"], list(engine.transitions)),
         (
@@ -64,7 +71,13 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")
     loop, progress, grid, size = engine.loop, engine.loop.progress, engine.grid, engine.size
-    sampler = rebuild_sampler(state["sampler"], items=size)
+    sampler = rebuild_sampler(state["sampler"], "dca" if by_state else method, size)
+    tables = state["automaton"] if by_state else None
+    if by_state:
+        require(method in DISCRETE_METHODS, f"method {method!r} has no automaton")
+        if engine.timeline:
+            raise ValueError(f"{engine.name} was stored with a model that changes only at events")
+        tables = tables and automaton.checked(tables, size, state["sampler"]["class_rates"])
     arrays = [
         (array, stored(state, name, array.dtype, array.shape))
         for name, array in [("stream", loop.stream), ("events", loop.events)]
@@ -90,7 +103,10 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     progress.last_event, progress.next_high, progress.next_low = times
     progress.reached, progress.begun = state["time"], -math.inf
     progress.shown_until = state["shown_until"]
-    engine.replace_sampler(method, sampler)
+    engine.replace_method(Method(method, sampler, by_state))
+    if tables or engine.automaton:
+        automaton.restore(engine.require_automaton(), tables)
+        engine.require_automaton().status.active = by_state
     engine.inbox.state.everyone = 1
     for name in engine.carries.keys() | carries.keys():
         engine.carries.setdefault(name, np.zeros((size, 3)))[:] = carries.get(name, 0.0)

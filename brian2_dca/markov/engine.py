@@ -9,19 +9,23 @@ from brian2_dca.events.spike_grid import new_grid, new_log
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.continuous.timeline import Timeline
+from brian2_dca.markov.discrete.automaton import Automaton, new_automaton
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
 from brian2_dca.markov.state import LoopState, Progress
 from brian2_dca.rng.stream import HEADER, SEED, new_stream
 from brian2_dca.sampling.interface import Sampler
-from brian2_dca.sampling.methods import empty_sampler
+from brian2_dca.sampling.methods import DISCRETE_METHODS, empty_sampler
 
 
 class Method:
-    """A named sampler, until it retires. The flag is an array, so that compiled code can set it."""
+    """A named sampler, until it retires. The flag is an array, so that compiled code can set it.
 
-    def __init__(self, name: str, sampler: Sampler) -> None:
-        self.name, self.sampler = name, sampler
+    If it goes `by_state`, the engine's automaton has the bulk, and the sampler is always "dca".
+    """
+
+    def __init__(self, name: str, sampler: Sampler, by_state: bool = False) -> None:
+        self.name, self.sampler, self.by_state = name, sampler, by_state
         self.retired = np.zeros(1, dtype=bool)
         self.successor: Method | None = None
 
@@ -36,18 +40,30 @@ class Engine:
     """
 
     def __init__(
-        self, name: str, transitions: Sequence[str], graph: Graph, method: str, may_switch: bool
+        self,
+        name: str,
+        transitions: Sequence[str],
+        columns: Sequence[str],
+        graph: Graph,
+        timeline: Timeline | None,
+        method: str,
+        may_switch: bool,
     ) -> None:
         self.name = name
-        self.transitions = tuple(transitions)
+        self.transitions, self.columns = tuple(transitions), tuple(columns)
         self.graph = graph
         self.size = len(graph.first) - 1
         self.may_switch = may_switch
-        self._method = Method(method, empty_sampler(method, self.size))
+        by_state = timeline is None and method in DISCRETE_METHODS
+        self._method = Method(
+            method, empty_sampler("dca" if by_state else method, self.size), by_state
+        )
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
         #: Only a model in continuous time has one.
-        self.timeline: Timeline | None = None
+        self.timeline = timeline
+        #: Made when a model first turns out to fit one.
+        self.automaton: Automaton | None = None
         # One event lists the neuron itself and each of its targets.
         longest_list = max(self.size, int(np.diff(graph.first).max())) + 2
         self.loop = LoopState(
@@ -77,7 +93,13 @@ class Engine:
             Assign(self.loop.progress.view("next_high"), math.nan),
         ]
 
-    def replace_sampler(self, method: str, sampler: Sampler) -> None:
-        """Calls that were made with the former sampler are led to this one."""
-        former, self._method = self.method, Method(method, sampler)
-        former.retired[0], former.successor = True, self._method
+    def require_automaton(self) -> Automaton:
+        if self.automaton is None:
+            self.automaton = new_automaton(self.graph, len(self.columns), len(self.transitions))
+            self.automaton.status.active = self.method.by_state
+        return self.automaton
+
+    def replace_method(self, method: Method) -> None:
+        """Calls that were made with the former method are led to this one."""
+        former, self._method = self.method, method
+        former.retired[0], former.successor = True, method

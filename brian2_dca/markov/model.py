@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, Literal
 
-from brian2_dca.markov.expressions import Expression, State, Temporary, varies
+from brian2_dca.markov.expressions import Expression, State, Temporary, Weight, varies, walk
 
 
 @dataclass(frozen=True)
@@ -107,14 +107,14 @@ class Model:
     #: The shared numbers, each with "bool", "int64" or "float64".
     values: tuple[tuple[str, str], ...]
     tables: tuple[str, ...]
+    #: The variables in a neuron's row, in order.
+    columns: tuple[str, ...] = ()
+    links: tuple[str, ...] = ()
     #: The rest is for models in continuous time.
     equations: tuple[Equation, ...] = ()
     refractory: Expression | None = None
     #: The variables that stand still, and ignore input, while a neuron is refractory.
     frozen: tuple[str, ...] = ()
-    links: tuple[str, ...] = ()
-    #: The variables in a neuron's row, in order.
-    columns: tuple[str, ...] = ()
 
     @cached_property
     def hazards(self) -> tuple[Expression, ...]:
@@ -143,6 +143,10 @@ class Model:
     @cached_property
     def statements(self) -> tuple[Statement, ...]:
         return tuple(line for rule in self.rules for line in rule.effect + rule.targets)
+
+    @cached_property
+    def reads_weight(self) -> bool:
+        return Weight() in walk(*(line.expression for line in self.statements))
 
     @cached_property
     def sums(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brian2_dca.events.spike_grid import SpikeLog
+from brian2_dca.jit import inline
 from brian2_dca.jit.frames import Struct
 
 #: Why the loop returned.
@@ -40,3 +41,18 @@ class LoopState(NamedTuple):
     changed: np.ndarray  # the neurons whose rates may be out of date
     rates: np.ndarray  # per transition: room for one neuron's rates
     log: SpikeLog
+
+
+@inline
+def list_all(loop: LoopState, size: int) -> None:
+    for k in range(size):
+        loop.changed[k] = k
+    loop.progress.changed = size
+
+
+@inline
+def count_events(loop: LoopState) -> int:
+    count = 0
+    for k in range(len(loop.events)):
+        count += loop.events[k]
+    return count

@@ -1,29 +1,28 @@
 """The calls that advance an engine, and what to do when the event loop stops early."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from brian2_dca.events.sorting import sort_neurons
-from brian2_dca.jit import inline, kernel
+from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
-from brian2_dca.markov.discrete.printer import DiscretePrinter
 from brian2_dca.markov.engine import Engine, Method
-from brian2_dca.markov.inbox import Inbox, empty_inbox, follow_constant
+from brian2_dca.markov.inbox import Inbox, empty_inbox
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import load_model
 from brian2_dca.markov.state import (
-    BAD_RATE,
     BUSY,
     LOG_FULL,
     NO_CLASS_LEFT,
     RETIRED,
     TOO_MANY_RATES,
     LoopState,
+    list_all,
 )
 from brian2_dca.sampling.dca import MAX_CLASSES
 from brian2_dca.sampling.interface import Sampler, TooManyRatesError, clear
@@ -47,13 +46,6 @@ def take_inbox(loop: LoopState, inbox: Inbox, sorting: np.ndarray) -> int:
     return 0
 
 
-@inline
-def list_all(loop: LoopState, size: int) -> None:
-    for k in range(size):
-        loop.changed[k] = k
-    loop.progress.changed = size
-
-
 @kernel
 def start_over(loop: LoopState, sampler: Sampler, size: int) -> int:
     clear(sampler)
@@ -75,53 +67,66 @@ class Stepper:
     If `restorable`, Python may replace the sampler in the middle of the run.
     """
 
-    printer: Any = DiscretePrinter
+    printer: ClassVar[Any]
 
     def __init__(
         self, engine: Engine, model: Model, inputs: Mapping[str, Any], restorable: bool
     ) -> None:
         self.engine, self.model, self.inputs, self.restorable = engine, model, inputs, restorable
+        self._when_busy: Sequence[Call] = ()
         self.module = load_model(self.printer, model, one_weight=len(engine.graph.weight) == 1)
         for name in set(model.sums) - set(engine.carries):
             engine.carries[name] = np.zeros((engine.size, 3))
-        self.record = Record(
+        self._arguments = (
             {f"array_{name}": inputs[name] for name, _ in model.variables}
             | {f"carry_{name}": engine.carries[name] for name in model.sums}
             | {f"value_{name}": inputs[name] for name, _ in model.values}
             | {f"table_{name}": inputs[name] for name in model.tables}
-            | self._fields()
         )
+        self.record = Record(self._arguments | self._fields())
 
     def _fields(self) -> dict[str, Any]:
         """Return what else the printed code finds in its record."""
-        self.masks = {name: np.zeros(1, dtype=np.uint64) for name in self.model.constants}
-        return {f"mask_{name}": Now(mask) for name, mask in self.masks.items()}
+        raise NotImplementedError
 
     def _take_writes(self) -> list[Call]:
-        return [
-            Call(follow_constant, (self.engine.inbox.state, mask, self.inputs[name]))
-            for name, mask in self.masks.items()
-        ]
+        """Return the calls that see the inbox before it is emptied."""
+        raise NotImplementedError
 
     def _loop_state(self) -> tuple[Any, ...]:
         return (self.engine.loop,)
 
     def _remedies(self) -> dict[int, Callable[[], Remedy]]:
-        culprit = Call(self.module.list_culprit, (self.record, self.engine.loop), self._bad_rate)
-        return {BAD_RATE: partial(Remedy, first=[culprit])}
+        """Return what to do about the statuses that only this kind of loop has."""
+        raise NotImplementedError
 
-    def advance(self) -> list[Call]:
+    def followed(self) -> Collection[str]:
+        """Return the variables of which the inbox must hear when others write them."""
+        raise NotImplementedError
+
+    def showing(self) -> tuple[Inbox, Call] | None:
+        """If events work on copies, return a list of neurons and the call that shows those."""
+        raise NotImplementedError
+
+    def start_run(self) -> list[Call]:
+        return []
+
+    def advance(self, when_busy: Sequence[Call] = ()) -> list[Call]:
         """Return the calls that empty the inbox and run the events up to `progress.until`."""
-        engine = self.engine
+        engine, self._when_busy = self.engine, when_busy
         taking = Call(take_inbox, (engine.loop, engine.inbox, engine.grid.sorting))
         return [*self._take_writes(), taking, self._advance(engine.method)]
 
+    def _pauses(self) -> dict[int, Callable[[], Remedy]]:
+        log = self.engine.loop.log
+        return {
+            BUSY: partial(Remedy, first=self._when_busy),
+            LOG_FULL: partial(Remedy, grow=(log.neurons, log.times)),
+        }
+
     def _advance(self, method: Method) -> Call:
         engine, loop = self.engine, self.engine.loop
-        remedies: dict[int, Any] = self._remedies() | {
-            BUSY: Remedy,
-            LOG_FULL: partial(Remedy, grow=(loop.log.neurons, loop.log.times)),
-        }
+        remedies = self._remedies() | self._pauses()
         if method.name in DISCRETE_METHODS:
             # Old and new rates together may have filled the classes, so try the new ones alone.
             again = Call(start_over, (loop, method.sampler, engine.size))
@@ -137,14 +142,15 @@ class Stepper:
             method.sampler,
             Now(method.retired),
         )
-        return Call(self.module.advance, arguments, self._too_many_rates, remedies)
+        cause = "too many distinct rates"
+        return Call(self.module.advance, arguments, self._too_many_rates, remedies, cause)
 
     def _switch(self, method: Method) -> Remedy:
         return Remedy(first=[Call(retire, (self.engine.loop, method.retired, self.engine.size))])
 
     def _hand_over(self, method: Method) -> Remedy:
         if method.successor is None:
-            name = "composition_rejection"
+            name = method.name if method.by_state else "composition_rejection"
             method.successor = Method(name, empty_sampler(name, self.engine.size))
         return Remedy(instead=self._advance(method.successor))
 

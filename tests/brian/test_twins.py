@@ -6,13 +6,21 @@ Only the public interface is used.
 """
 
 from collections import Counter
+from functools import partial
 
 import brian2 as b2
 import numpy as np
 from brian2 import amp, meter, ms, mV, second
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
 
 import brian2_dca as dca
 
@@ -54,7 +62,7 @@ class Side:
 class Neurons(Side):
     """Neurons that count their spikes in `n`, and fire when `v` reaches `top`."""
 
-    def __init__(self, ours, ticks, preset):
+    def __init__(self, ours, ticks, preset, alone):
         super().__init__(ours, ticks)
         self.preset = preset
         options = {"clock": self.clock, "name": "group"}
@@ -78,12 +86,19 @@ class Neurons(Side):
         if ours:
             self.exact = dca.ExactSpikeMonitor(self.group, name="exact")
             self.network.add(self.exact)
-        # With a reader of its spikes, a group makes whole steps, as its twin does.
+        # With a reader of its spikes, or any network operation, a group makes whole steps, as its
+        # twin does. An operation that seldom runs leaves it free to skip steps.
         self.spikes = b2.SpikeMonitor(self.group, name="spikes")
-        self.network.add(self.spikes)
+        self.spikes.active = not (ours and alone)
+        clock = b2.Clock(24 * TICK, name="seldom_clock")
+        self.network.add(self.spikes, b2.NetworkOperation(lambda: None, clock=clock, name="seldom"))
 
     def observe(self):
         seen = super().observe() | {"v": self.group.v[:], "n": self.spikes.count[:]}
+        if not self.spikes.active:
+            seen |= {"n": self.exact.count, "spikes": [self.exact.i, self.exact.t_]}
+        # Simultaneous spikes come in any order, and ours take up to a nanosecond.
+        seen["spikes"] = sorted(zip(np.round(seen["spikes"][1], 8), seen["spikes"][0], strict=True))
         if self.preset:  # it stops counting at the threshold
             return {k: np.minimum(x, TOP) if k[0] == "v" else x for k, x in seen.items()}
         return seen | {"n": self.group.n[:]}
@@ -228,9 +243,12 @@ class Twins(RuleBasedStateMachine):
 
 
 class NeuronTwins(Twins):
+    alone = False
+
     @initialize(ticks=TICKS, preset=st.booleans())
     def build(self, ticks, preset):
-        self.sides, self.preset = [Neurons(ours, ticks, preset) for ours in (True, False)], preset
+        self.sides = [Neurons(ours, ticks, preset, self.alone) for ours in (True, False)]
+        self.preset = preset
 
     @rule(neuron=NEURON, value=st.integers(0, TOP), as_text=st.booleans(), ticks=st.integers(0, 5))
     def set_v(self, neuron, value, as_text, ticks):
@@ -288,9 +306,23 @@ class NeuronTwins(Twins):
 
     @invariant()
     def exact_spikes_are_those_of_the_grid(self):
-        side = self.sides[0]
-        assert side.exact.count.tolist() == side.spikes.count[:].tolist()
-        np.testing.assert_allclose(side.exact.t_, side.spikes.t_[:], atol=1e-9)
+        exact, spikes = self.sides[0].exact, self.sides[self.alone].spikes
+        assert exact.count.tolist() == spikes.count[:].tolist()
+        np.testing.assert_allclose(exact.t_, spikes.t_[:], atol=1e-9)
+
+
+class SkippingTwins(NeuronTwins):
+    """Nothing watches our group's clock, unless a rule adds something that does."""
+
+    alone = True
+    steps = Counter()
+
+    @rule(ticks=st.integers(15, 80), neuron=NEURON)
+    def fire_and_run_long(self, ticks, neuron):
+        for side, name in zip(self.sides, ("ours", "theirs"), strict=True):
+            side.group.v[neuron] = TOP
+            count = partial(lambda name, *_: self.steps.update([name]), name)
+            side.network.run(ticks * TICK, count, report_period=-1 * second, namespace={})
 
 
 def adder(values, neuron):
@@ -346,3 +378,8 @@ class MechanismTwins(Twins):
 
 TestNeurons, TestMechanisms = NeuronTwins.TestCase, MechanismTwins.TestCase
 TestNeurons.settings = TestMechanisms.settings = settings(max_examples=20, stateful_step_count=15)
+
+
+def test_skipped_steps():
+    run_state_machine_as_test(SkippingTwins, settings=TestNeurons.settings)
+    assert SkippingTwins.steps["ours"] < 0.9 * SkippingTwins.steps["theirs"]

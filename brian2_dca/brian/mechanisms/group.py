@@ -19,7 +19,7 @@ from brian2_dca.brian.mechanisms.insertion import Insertion, first_repeat
 from brian2_dca.brian.mechanisms.planner import HasInsertion, HostPlanner
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import KernelGroup, active_of
-from brian2_dca.brian.step.running import is_running, run_being_prepared
+from brian2_dca.brian.step.running import is_running, objects_being_prepared
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, spike_space
 from brian2_dca.checks import check_format, check_integer, check_threads
@@ -352,7 +352,7 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
 
     def before_run(self, run_namespace: Any = None) -> None:
         self._back_end.will_write(self)
-        insertions = [x._insertion for x in active_of(MechanismGroup, run_being_prepared().objects)]
+        insertions = [x._insertion for x in active_of(MechanismGroup, objects_being_prepared())]
         earlier = insertions[: insertions.index(self._insertion)] if insertions else []
         self._insertion.connect()
         self._insertion.check_fingerprints(earlier)

@@ -14,7 +14,7 @@ from brian2 import Subgroup
 from brian2_dca.brian.mechanisms.host import Host
 from brian2_dca.brian.mechanisms.inputs import Inputs
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.running import is_running, run_being_prepared
+from brian2_dca.brian.step.running import is_running, objects_being_prepared
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import (
     Elements,
@@ -103,7 +103,7 @@ class Insertion:
 
     def _wire(self) -> None:
         if events := self.sites.events:
-            objects = run_being_prepared().objects
+            objects = objects_being_prepared()
 
             def described(pathway: Any) -> Pathway:
                 targets, arguments = pathway.arrays()

@@ -96,7 +96,7 @@ class Dynamics:
             or self.refractory is not None
             or len(rated) < len(transitions)
         )
-        self.columns = self._columns() if self.is_continuous else ()
+        self.columns = self._columns()
 
     def _names_in(self, texts: Iterable[Any], only_real: bool = False) -> set[str]:
         """Return the names in these texts, and in the subexpressions that they name."""

@@ -91,8 +91,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
         KernelGroup.__init__(
             self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
         )
-        self._engine = Engine(self.name, list(transitions), graph, first_method, method == "auto")
-        self._engine.timeline = self._dynamics.timeline()
+        parts = list(transitions), self._dynamics.columns, graph, self._dynamics.timeline()
+        self._engine = Engine(self.name, *parts, first_method, may_switch=method == "auto")
         writes = OutsideWrites(self._engine.inbox)
         self._create_variables(dtype, writes)
         Translator(self, self._weight, {}).check_early(self._transitions)

@@ -6,9 +6,10 @@ import numpy as np
 from brian2 import StateMonitor
 
 from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.brian.neurons.leaps import Leaps
 from brian2_dca.brian.neurons.stops import Stops, end_run, is_alone, start_run
 from brian2_dca.brian.step.devices import back_end
-from brian2_dca.brian.step.neighbours import users_of
+from brian2_dca.brian.step.neighbours import users_of, works_in_steps
 from brian2_dca.brian.step.objects import Operation, Planner, active_of, logger
 from brian2_dca.brian.step.reads import OutsideReads
 from brian2_dca.brian.step.running import Run, on_grid, time_after_run
@@ -26,8 +27,8 @@ from brian2_dca.events.spike_grid import publish
 from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.continuous.stepper import ContinuousStepper
+from brian2_dca.markov.discrete.stepper import DiscreteStepper
 from brian2_dca.markov.engine import Engine
-from brian2_dca.markov.expressions import Shared, State, walk
 from brian2_dca.markov.inbox import Inbox, follow_link
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.stepper import Stepper
@@ -56,24 +57,25 @@ class MarkovPlanner(Planner):
         self.engine, self.seed, self.writes = engine, seed, writes
         self.own = [x for x in group.variables.values() if isinstance(x, OwnVariable)]
         self.space: Any = spike_space(group)
-        self.reads = OutsideReads(self.own) if engine.timeline else None
+        self.reads = OutsideReads(self.own)
         self.invariant: Invariant | None = None
         self.operation = Operation(group.clock, group.when, group.order, f"{group.name}_events")
         self.contained_objects.append(self.operation)
         self._stepper: Stepper | None = None
         self._links: list[Call] = []
+        self._leaps: Leaps | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_stepper": None, "_links": []}
+        return vars(self) | {"_stepper": None, "_links": [], "_leaps": None}
 
     def load(self, group: Any, translator: Translator, model: Model) -> None:
         """Take the checked model of the coming run. An inactive group has none."""
         self.operation.clear()
-        self._stop_showing()
+        self.reads.stop()
         self._links = []
         inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
         inputs |= self._variables(group, translator)
-        kind = ContinuousStepper if self.engine.timeline else Stepper
+        kind = ContinuousStepper if self.engine.timeline else DiscreteStepper
         self._stepper = kind(self.engine, model, inputs, back_end().is_live)
 
     def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
@@ -92,10 +94,10 @@ class MarkovPlanner(Planner):
 
     def plan(self, run: Run) -> None:
         self.writes.stop()  # the last run may have ended in an error
-        self._stop_showing()
+        self.reads.stop()
         self._clear_spikes()
-        progress = self.engine.loop.progress
-        owner = next(x for x in run.objects if x.name == self.engine.name)
+        progress, leaps = self.engine.loop.progress, self._leaps_of(run)
+        owner = self._owner_in(run)
         stepper = self._stepper = self._stepper if owner.active else None
         prepared, unprepared = run.around(self)
         taking = self._follow_writers(prepared, unprepared)
@@ -111,11 +113,38 @@ class MarkovPlanner(Planner):
         stops = Stops(progress, run, self.clock, alone)
         recorders = active_of(Recorder, run.objects)
         records = [x._record() for x in recorders if x._engine is self.engine]
-        events = [*stepper.advance(), *records]
         if rest := stops.rest_of_first_step():
-            back_end().perform([*taking, rest, *events, self._publish(False), *showing])
+            events = [rest, *stepper.advance(), *records]
+            back_end().perform([*taking, *events, self._publish(False), *showing])
+        start, cut, finish = leaps.calls_of(self.engine)
         step = stops.step(value_of(self.clock.variables["timestep"]))
-        self.operation.plan([*taking, step, *events, self._publish(True), *showing])
+        events = [step, *start, *stepper.advance(cut), *records, *finish]
+        self.operation.plan([*taking, *events, self._publish(True), *showing])
+        if halt := leaps.break_off(self.engine):
+            back_end().after_error(self.operation, run, [*records, halt, self._publish(False)])
+
+    def _owner_in(self, run: Run) -> Any:
+        return next(x for x in run.objects if x.name == self.engine.name)
+
+    def _leaps_of(self, run: Run) -> Leaps:
+        """The first planner of a run decides for all."""
+        planners = active_of(MarkovPlanner, run.objects)
+        if self is planners[0]:
+            running = {x.operation: x for x in planners if x._stepper and x._owner_in(run).active}
+            unwatched = {x.operation for x in planners if not x._follows_each_step()}
+            prepared, unprepared = run.around(self)
+            watchers = [x for x in prepared if works_in_steps(x) and x not in unwatched]
+            watchers += [x for x in unprepared if x.active and not isinstance(x, Planner)]
+            groups = [(running[x].engine, x.clock) for x in run.objects if x in running]
+            leaps = Leaps(run, groups, {x.clock for x in watchers})
+            for planner in planners:
+                planner._leaps = leaps
+        assert self._leaps
+        return self._leaps
+
+    def _follows_each_step(self) -> bool:
+        """Whether it is linked to a variable that changes without a writer, such as a time."""
+        return any(isinstance(x, OwnVariable) or x.read_only for x in self.operation.reads)
 
     def _follow_writers(self, prepared: list[Any], unprepared: list[Any]) -> list[Call]:
         """Return the calls that complete the inbox before each step."""
@@ -128,21 +157,14 @@ class MarkovPlanner(Planner):
         self, owner: Any, stepper: Stepper, prepared: list[Any], unprepared: list[Any]
     ) -> list[Call]:
         """Return the calls that bring Brian2's arrays up to date after each step."""
-        if not (self.reads and isinstance(stepper, ContinuousStepper)):
-            return []
         back_end().perform(stepper.start_run())
-        wanted, show = stepper.timeline.wanted, stepper.show_wanted()
-        return self.reads.start(owner, wanted, show, self.writes.visited, prepared, unprepared)
+        if (showing := stepper.showing()) is None:
+            return []
+        return self.reads.start(owner, *showing, self.writes.visited, prepared, unprepared)
 
     def _variables_that_matter(self) -> set[OwnVariable]:
-        """Statements read a variable when they run. Only rates, and masks, can be out of date."""
-        if self.invariant or self._stepper is None:
-            return set(self.own if self.invariant else ())
-        if self.engine.timeline:
-            return set(self.own)  # events work on copies
-        model = self._stepper.model
-        names = {node.name for node in walk(*model.hazards) if isinstance(node, State | Shared)}
-        return {x for x in self.own if x.name in names or x.name in model.constants}
+        followed = self._stepper.followed() if self._stepper else ()
+        return {x for x in self.own if self.invariant or x.name in followed}
 
     def _publish(self, on_time: bool) -> Call:
         log = self.engine.loop.log
@@ -166,12 +188,8 @@ class MarkovPlanner(Planner):
                     once=True,
                 )
 
-    def _stop_showing(self) -> None:
-        if self.reads:
-            self.reads.stop()
-
     def after_run(self) -> None:
-        self._stop_showing()
+        self.reads.stop()
         self.writes.stop()
         self.operation.clear()
         self._clear_spikes()
@@ -179,4 +197,4 @@ class MarkovPlanner(Planner):
             self.seed.stop_using()
         ending = self.engine.loop.progress, time_after_run(), self.clock.dt_, has_run
         back_end().perform([Call(end_run, ending)])
-        self._stepper, self._links = None, []
+        self._stepper, self._links, self._leaps = None, [], None

@@ -107,10 +107,12 @@ class _Receptivity:
     def __init__(self, variables: Mapping[str, Any]) -> None:
         self.state = [variables[x] for x in ("v", "not_refractory", "receptive", "threshold")]
         self.taus = [variables[name] for name in TIME_CONSTANTS]
+        self._show = variables["receptive"].before_read
 
     def calls(self, inbox: Inbox) -> list[Call]:
         taus = tuple(tau.raw for tau in self.taus)
-        return [Call(settle, (inbox, *(x.raw for x in self.state), taus), self.check)]
+        arguments = inbox, *(x.raw for x in self.state), taus
+        return [Call(settle, arguments, self.check, cause="a bad threshold or time constant")]
 
     def check(self, status: int = 0) -> None:
         check_integer("threshold", self.state[-1].raw.item(), 1, MAX_THRESHOLD)
@@ -119,6 +121,7 @@ class _Receptivity:
 
     def refresh(self) -> None:
         """For a script that reads `receptive`. It may yet raise the threshold, so `v` stays."""
+        self._show()
         v, not_refractory, receptive, threshold = (variable.raw for variable in self.state)
         receptive[:] = is_receptive(v, not_refractory, threshold)
 

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brian2_dca.brian.step.hooks import Hook
+from brian2_dca.brian.step.running import Run
 from brian2_dca.jit.calls import Assign, Call, Calls
-from brian2_dca.jit.frames import Buffer
+from brian2_dca.jit.frames import Buffer, Now
 
 
 class BackEnd(ABC):
@@ -68,8 +69,16 @@ class BackEnd(ABC):
         """
 
     @abstractmethod
+    def end_of(self, run: Run) -> float | Now:
+        """Return the argument that stands for the time at which the coming run will end."""
+
+    @abstractmethod
+    def after_error(self, operation: Any, run: Run, calls: Calls) -> None:
+        """Make the calls if an error ends the run in an operation. They may set its clock."""
+
+    @abstractmethod
     def on_demand(self, calls: Calls) -> Callable[[], None]:
-        """Return what makes the calls when Python asks for a variable during a run."""
+        """Return what makes the calls when Python asks for a variable before the run has ended."""
 
     @abstractmethod
     def play_before(self, host: Any, calls: Calls) -> list[Hook]:
@@ -92,6 +101,10 @@ class BackEnd(ABC):
     @abstractmethod
     def read_results(self) -> None:
         """Bring Python's arrays up to date after a run, and raise the error that ended it."""
+
+    @abstractmethod
+    def refuse_stale(self, what: str) -> None:
+        """Refuse to read `what` if the latest run has left no results, or only earlier ones."""
 
     @abstractmethod
     def require_results(self, what: str) -> None:

@@ -4,6 +4,7 @@
 #define BRIAN2_DCA_H
 
 #include <cstdint>
+#include <cstdio>
 #include <cstdlib>
 #include <cstring>
 #include <fstream>
@@ -19,16 +20,28 @@ const int64_t NONE = -1, RAISED = -(int64_t(1) << 62);
 struct Block { char* data; size_t bytes, length; bool saved; };
 struct Buffer { uint64_t* header; int64_t* used; size_t item; };
 struct Remedy { int64_t status, first, instead; std::vector<int64_t> grow; };
-struct Call { Entry code; std::vector<int64_t> frame; std::vector<Remedy> remedies; };
-struct List { std::vector<int64_t> calls; std::vector<int>* (*peek)(); int64_t due; };
+struct Call { Entry code; std::vector<int64_t> frame; std::vector<Remedy> remedies; const char* cause; };
+struct List {
+    std::vector<int64_t> calls;
+    std::vector<int>* (*peek)();
+    int64_t due;
+    const char* host;
+    const double* time;
+};
+struct Finish { int64_t list; bool needs_brian; };
+struct Result { const char *file, *data; size_t bytes; };
 
 struct Program {
     std::vector<Block> blocks;
     std::vector<Buffer> buffers;
     std::vector<Call> calls;
     std::vector<List> lists;
-    std::string file;
+    std::vector<Finish> finishing;  // what completes the state if the run under way is broken off
+    std::vector<Result> results;    // Brian2's files of our variables
+    std::string folder, file;
     void (*end)();
+    bool from_python = false;
+    int64_t failed = NONE, status = 0;
 };
 
 inline Program& program() { static Program instance; return instance; }
@@ -39,7 +52,7 @@ template <class T> T& slot(std::vector<T>& items, size_t k) {
 }
 
 inline void* checked(void* memory) {
-    if (!memory) { std::cerr << "brian2_dca: out of memory" << std::endl; std::exit(1); }
+    if (!memory) { std::cerr << "brian2_dca: out of memory" << std::endl; std::_Exit(1); }
     return memory;
 }
 
@@ -77,9 +90,10 @@ inline void buffer(int64_t k, void* header, void* used, size_t item, size_t size
 
 // Each word of a frame is a pair: (NONE, the word), (a block, an offset into it), or
 // (NONE - 1, a block of Brian2 whose length is not known before the program runs).
-inline void call(int64_t k, Entry code, const int64_t* pairs, size_t words) {
+inline void call(int64_t k, Entry code, const int64_t* pairs, size_t words, const char* cause) {
     Call& made = slot(program().calls, k);
     made.code = code;
+    made.cause = cause;
     for (size_t n = 0; n < words; n++) {
         const int64_t kind = pairs[2 * n], value = pairs[2 * n + 1];
         if (kind >= 0) made.frame.push_back((int64_t)at(kind, value));
@@ -95,18 +109,51 @@ inline void grows(int64_t k, int64_t buffer) {
     program().calls[k].remedies.back().grow.push_back(buffer);
 }
 
-inline void list(int64_t k, std::vector<int>* (*peek)(), int64_t due) {
-    slot(program().lists, k) = List{{}, peek, due};
+inline void list(int64_t k, std::vector<int>* (*peek)(), int64_t due, const char* host, const double* time) {
+    slot(program().lists, k) = List{{}, peek, due, host, time};
+}
+
+inline void finish_with(int64_t list, bool needs_brian) {
+    program().finishing.push_back(Finish{list, needs_brian});
+}
+
+inline void result(const char* file, const char* data, size_t bytes) {
+    program().results.push_back(Result{file, data, bytes});
 }
 
 inline void append(int64_t k, int64_t call) { program().lists[k].calls.push_back(call); }
 
-// Running
+// Starting and ending
 
-// Writes the call that failed and its status, then all state, for Python to read.
-inline void save(int64_t call, int64_t status) {
+inline void play(int64_t k);
+
+// Each list is dropped before it is played, since it may itself be what has failed.
+inline void finish(bool brian_is_there) {
+    std::vector<Finish> lists;
+    lists.swap(program().finishing);
+    for (const Finish& item : lists)
+        if (brian_is_there || !item.needs_brian) play(item.list);
+}
+
+inline void flush(std::ofstream& file) {
+    if (file.flush()) return;
+    std::cerr << "brian2_dca: cannot write results into '" << program().folder << "'" << std::endl;
+    std::_Exit(1);
+}
+
+// Writes the call that failed and its status, then all state, for Python to read. It runs at any
+// exit. If other code has ended the program early, Brian2 has written our variables too soon.
+inline void save() {
+    if (!program().finishing.empty()) {
+        finish(false);
+        for (const Result& result : program().results) {
+            std::ofstream file((program().folder + result.file).c_str(), std::ios::binary);
+            file.write(result.data, result.bytes);
+            flush(file);
+        }
+    }
     std::ofstream file(program().file.c_str(), std::ios::binary);
-    const int64_t head[] = {call, status, (int64_t)program().blocks.size()};
+    const int64_t head[] = {0, program().failed, program().status, (int64_t)program().blocks.size()};
     file.write((const char*)head, sizeof head);
     for (const Block& block : program().blocks) {
         const int64_t bytes = block.saved ? block.bytes : 0;
@@ -116,26 +163,52 @@ inline void save(int64_t call, int64_t status) {
         const int64_t bytes = *buffer.used * buffer.item;
         file.write((const char*)&bytes, sizeof bytes).write((const char*)buffer.header[0], bytes);
     }
-    if (!file.flush()) {
-        std::cerr << "brian2_dca: cannot write " << program().file << std::endl;
-        std::exit(1);
-    }
+    flush(file);
+    file.seekp(0).write("dca-end", 8);  // last, so that a file that was cut short does not count
+    flush(file);
 }
 
-inline void play(int64_t k);
+inline void start(const std::string& folder, const char* file, void (*end)(), bool from_python) {
+    program().folder = folder;
+    program().file = folder + file;
+    program().end = end;
+    program().from_python = from_python;
+    std::remove(program().file.c_str());
+    std::atexit(save);
+}
 
-// Returns the call to make again. Without a remedy the program ends, and Python raises the error.
-inline int64_t recover(int64_t k, int64_t status) {
+// Brian2 hides all of a run that exits with another code than 0. So if Python has started the
+// program, that is the code, and Python raises the error with its details.
+inline void fail(int64_t k, int64_t status, const List& list) {
+    program().failed = k;
+    program().status = status;
+    finish(true);
+    std::cerr << "brian2_dca: the program has stopped at " << program().calls[k].cause;
+    if (list.time) std::cerr << " in '" << list.host << "', in the step from " << *list.time << " s";
+    std::cerr << (program().from_python ? "" : ". For the details, start it with device.run()");
+    std::cerr << std::endl;
+    program().end();
+    std::exit(program().from_python ? 0 : 1);
+}
+
+// Running
+
+// Returns the call to make again. Without a remedy the program ends.
+inline int64_t recover(int64_t k, int64_t status, const List& list) {
     for (const Remedy& remedy : program().calls[k].remedies) {
         if (remedy.status != status) continue;
         for (int64_t n : remedy.grow)
             reserve(program().buffers[n], program().buffers[n].header[1] + 1);
-        if (remedy.first != NONE) play(remedy.first);
+        if (remedy.first != NONE) {
+            List& first = program().lists[remedy.first];
+            first.host = list.host;
+            first.time = list.time;
+            play(remedy.first);
+        }
         return remedy.instead == NONE ? k : remedy.instead;
     }
-    save(k, status);
-    program().end();
-    std::exit(0);
+    fail(k, status, list);
+    return k;
 }
 
 inline void play(int64_t k) {
@@ -154,7 +227,7 @@ inline void play(int64_t k) {
             void* exception;
             if (call.code(&status, &exception, call.frame.data())) status = RAISED;
             if (!status) break;
-            n = recover(n, status);
+            n = recover(n, status, list);
         }
     }
 }

@@ -105,6 +105,12 @@ def runs_python(item: Any) -> bool:
     return item.active and not ours and type(item).run is not BrianObject.run
 
 
+def works_in_steps(item: Any) -> bool:
+    """Whether anything would be lost if a prepared object missed a step."""
+    ours = isinstance(item, Operation | KernelPathway)
+    return item.active and (ours or bool(item.code_objects) or runs_python(item))
+
+
 def arrays_in_code(objects: list[Any]) -> Iterator[np.ndarray]:
     """Yield the arrays that the code objects of these objects hold."""
     for item in objects:

@@ -5,21 +5,26 @@ It is read from the frames of `Network`'s methods, when a run is prepared or a s
 
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any
 
 import numpy as np
 from brian2 import Clock
+
+from brian2_dca.internals import missing
 
 
 @dataclass(frozen=True)
 class Run:
     """The network's objects in the order of the schedule, and the run's span in seconds."""
 
+    network: Any
     objects: list[Any]
     start: float
     end: float
+    duration: float
 
     def around(self, item: Any) -> tuple[list[Any], list[Any]]:
         """Return the objects before one, which Brian2 prepares first, and those after it."""
@@ -35,15 +40,32 @@ def on_grid(time: float, dt: float) -> bool:
     return abs(round(time / dt) * dt - time) / dt <= Clock.epsilon_dt
 
 
-def _locals_of(method: str) -> Mapping[str, Any] | None:
-    """Go by name, since Brian2's decorators do not all tell what they wrap."""
+def _frames_of_brian() -> Iterator[FrameType]:
     frame = inspect.currentframe()
-    while frame is not None and not (
-        frame.f_code.co_qualname in (f"Network.{method}", f"CPPStandaloneDevice.network_{method}")
-        and frame.f_globals.get("__name__", "").startswith("brian2.")
-    ):
-        frame = frame.f_back
-    return None if frame is None else frame.f_locals
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__", "").startswith("brian2."):
+            yield frame
+
+
+def _depth_in_network() -> int:
+    """Count the calls under way in the modules that run networks, whatever their names."""
+    modules = "brian2.core.network", "brian2.devices.cpp_standalone.device"
+    return sum(frame.f_globals["__name__"] in modules for frame in _frames_of_brian())
+
+
+def _locals_of(method: str, *names: str) -> Mapping[str, Any] | None:
+    """Go by name, since Brian2's decorators do not all tell what they wrap."""
+    functions = f"Network.{method}", f"CPPStandaloneDevice.network_{method}"
+    frame = next((x for x in _frames_of_brian() if x.f_code.co_qualname in functions), None)
+    for name in sorted(set(names) - set(frame.f_locals)) if frame else ():
+        raise missing("brian2", f"the variable {name} of Network.{method}")
+    return frame and frame.f_locals
+
+
+def _required_locals(method: str, *names: str) -> Mapping[str, Any]:
+    if (found := _locals_of(method, *names)) is None:
+        raise missing("brian2", f"a frame of Network.{method}")
+    return found
 
 
 def _time_of(network: Any) -> float:
@@ -51,18 +73,26 @@ def _time_of(network: Any) -> float:
     return np.asarray(network.t_).item()
 
 
+def objects_being_prepared() -> list[Any]:
+    """Return the network's objects in the order of the schedule, or none outside `before_run`."""
+    preparing = _locals_of("before_run", "all_objects")
+    return [] if preparing is None else preparing["all_objects"]
+
+
 def run_being_prepared() -> Run:
-    preparing, running = _locals_of("before_run"), _locals_of("run")
-    if preparing is None:
-        return Run([], 0.0, math.inf)
-    end = math.inf if running is None else float(running["t_end"])
-    return Run(preparing["all_objects"], _time_of(preparing["self"]), end)
+    """A script can also call `Network.before_run` itself. That run has no end."""
+    preparing = _required_locals("before_run", "self", "all_objects")
+    network, objects = preparing["self"], preparing["all_objects"]
+    if _depth_in_network() == 1:
+        return Run(network, objects, _time_of(network), math.inf, math.inf)
+    running = _required_locals("run", "t_end", "duration")
+    end, duration = float(running["t_end"]), float(running["duration"])
+    return Run(network, objects, _time_of(network), end, duration)
 
 
 def time_after_run() -> float:
     """Return where the run that is being finished has stopped."""
-    finishing = _locals_of("after_run")
-    return math.inf if finishing is None else _time_of(finishing["self"])
+    return _time_of(_required_locals("after_run", "self")["self"])
 
 
 def is_running() -> bool:
@@ -75,5 +105,5 @@ def restoring_random_state() -> bool:
 
     NumPy's global stream does not show it, since a network may never have drawn from that.
     """
-    restoring = _locals_of("restore")
-    return restoring is not None and bool(restoring["restore_random_state"])
+    name = "restore_random_state"
+    return _depth_in_network() > 0 and bool(_required_locals("restore", name)[name])

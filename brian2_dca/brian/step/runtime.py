@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.hooks import Hook
+from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.threads import Workers
 from brian2_dca.jit.calls import Assign, Call, Calls, Playlist, play_once
 from brian2_dca.jit.frames import Buffer, Now
@@ -72,6 +74,9 @@ class Runtime(BackEnd):
     def read_results(self) -> None:
         """Python's arrays are the kernels' own."""
 
+    def refuse_stale(self, what: str) -> None:
+        """The state is always the latest."""
+
     def require_results(self, what: str) -> None:
         """Python can always read the state."""
 
@@ -115,6 +120,22 @@ class Runtime(BackEnd):
     def play_for(self, pathway: Any, due: Buffer, calls: Callable[[], Calls], names: Any) -> None:
         pathway.initialise_queue()
         pathway.player = Player(calls())
+
+    def end_of(self, run: Run) -> float:
+        return run.end
+
+    def after_error(self, operation: Any, run: Run, calls: Calls) -> None:
+        play, clock, network = operation.run, operation.clock, weakref.ref(run.network)
+
+        def guarded() -> None:
+            try:
+                play()
+            except BaseException:
+                Player(calls).play()
+                network().t_ = clock.t_  # type: ignore[union-attr]
+                raise
+
+        operation.run = guarded
 
     def on_demand(self, calls: Calls) -> Callable[[], None]:
         return Player(calls).play

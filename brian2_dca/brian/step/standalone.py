@@ -17,13 +17,15 @@ from brian2.synapses.synapses import SynapticPathway
 
 from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.hooks import Hook
-from brian2_dca.brian.step.running import is_running
+from brian2_dca.brian.step.results import Results
+from brian2_dca.brian.step.running import Run, is_running
 from brian2_dca.jit.arrays import address_of
 from brian2_dca.jit.calls import Assign, Call, Calls, SideBySide, frame_of
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.objects import object_file
 
-RESULTS = "brian2_dca_state"
+#: Tells the program that Python has started it, and will raise its fault.
+_FROM_PYTHON = "BRIAN2_DCA_STARTED_BY_PYTHON"
 _NONE, _LENGTH = -1, -2
 
 
@@ -63,13 +65,17 @@ class Program(BackEnd):
         self._lists = 0
         self._written: set[ArrayVariable] = set()
         self._groups: list[Any] = []
-        self._read: Any = None
         device.include_dirs.append(str(Path(__file__).parent))
         device.headers.append(header := Header('"brian2_dca.h"'))
         header.program = self
-        self._at_start(f'dca::program().file = brian::results_dir + "{RESULTS}";')
-        self._at_start("dca::program().end = brian_end;")
-        device.insert_code("before_end", "dca::save(dca::NONE, 0);")
+        self._results = Results(device)
+        device.run_environment_variables[_FROM_PYTHON] = "1"
+        # A script's later children inherit the variable, but only Brian2 gives --results_dir.
+        from_python = f'std::getenv("{_FROM_PYTHON}") && args.size() + 3 == argc'
+        self._at_start(
+            f'dca::start(brian::results_dir, "{self._results.file}", brian_end, {from_python});'
+        )
+        device.insert_code("after_network_run", "dca::program().finishing.clear();")
 
     def __reduce__(self) -> Any:
         raise TypeError(
@@ -144,6 +150,8 @@ class Program(BackEnd):
         self.device.array_cache[variable] = variable.raw.copy()
         pointer = f"({c_data_type(variable.dtype)}*){self._address(variable.raw)}"
         self._at_start(f"brian::{self.device.get_array_name(variable)} = {pointer};")
+        file, size = self.device.get_array_filename(variable), variable.raw.nbytes
+        self._at_start(f'dca::result("{file}", {self._address(variable.raw)}, {size});')
         self._written.add(variable)
 
     # Calls
@@ -178,7 +186,7 @@ class Program(BackEnd):
         pairs = ", ".join(_literal(x) for pair in self._pairs(words) for x in pair)
         self._now(
             f"{{ int {code.name}(void*, void*, void*); static const int64_t pairs[] = {{{pairs}}}; "
-            f"dca::call({k}, {code.name}, pairs, {len(words)}); }}"
+            f'dca::call({k}, {code.name}, pairs, {len(words)}, "{call.cause}"); }}'
         )
         for status, find in call.remedies.items():
             remedy = find()
@@ -189,9 +197,10 @@ class Program(BackEnd):
                 self._now(f"dca::grows({k}, {self._buffer(buffer)});")
         return k
 
-    def _list(self, calls: Calls, peek: str = "0", due: int = _NONE) -> int:
+    def _list(self, calls: Calls, host: Any = None, peek: str = "0", due: int = _NONE) -> int:
         k, self._lists = self._lists, self._lists + 1
-        self._now(f"dca::list({k}, {peek}, {due});")
+        time = "0" if host is None else self.device.get_array_name(host.clock.variables["t"])
+        self._now(f'dca::list({k}, {peek}, {due}, "{"" if host is None else host.name}", {time});')
         for item in calls:
             for call in (
                 (x for y in item.lanes for x in y) if isinstance(item, SideBySide) else [item]
@@ -245,19 +254,37 @@ class Program(BackEnd):
         SynapticPathway.before_run(pathway, names)  # for the queue; it has no code
         self.play_after_delivery(pathway, due, calls())
 
+    def end_of(self, run: Run) -> Now:
+        """The program's own time counts, since Ctrl-C may have ended an earlier run."""
+        end = np.zeros(1)
+        self._now(f"*(double*){self._address(end)} = {run.network.name}.t + {run.duration!r};")
+        return Now(end)
+
+    def _finish_with(self, calls: Calls) -> None:
+        """Make the calls if the program ends before the run does."""
+        words = (x for call in calls if isinstance(call, Call) for x in frame_of(call)[1])
+        tables = [self._stand_ins[x] for x in self.device.timed_arrays if x in self._stand_ins]
+        roots = {id(_root(x)) for x in words if isinstance(x, np.ndarray)}
+        needs_brian = any(id(table) in roots for table in tables)
+        self._now(f"dca::finish_with({self._list(calls)}, {int(needs_brian)});")
+
+    def after_error(self, operation: Any, run: Run, calls: Calls) -> None:
+        self._finish_with(calls)
+
     def on_demand(self, calls: Calls) -> Callable[[], None]:
-        """Python cannot ask for anything while the program runs."""
+        """Python can ask only after the program has ended."""
+        self._finish_with(calls)
         return lambda: None
 
     def play_before(self, host: Any, calls: Calls) -> list[Hook]:
-        return [Hook(host, 0, name=f"dca_list<{self._list(calls)}>")]
+        return [Hook(host, 0, name=f"dca_list<{self._list(calls, host)}>")]
 
     def play_after(self, host: Any, calls: Calls) -> list[Hook]:
-        return [Hook(host, len(host.code_objects), name=f"dca_list<{self._list(calls)}>")]
+        return [Hook(host, len(host.code_objects), name=f"dca_list<{self._list(calls, host)}>")]
 
     def _with_due(self, pathway: Any, place: int, due: Buffer, calls: Calls) -> list[Hook]:
         """Here a pathway keeps its due synapses until its next step."""
-        k = self._list(calls, f"[]{{ return {pathway.name}.peek(); }}", self._buffer(due))
+        k = self._list(calls, pathway, f"[]{{ return {pathway.name}.peek(); }}", self._buffer(due))
         return [Hook(pathway, place, name=f"dca_list<{k}>")]
 
     def play_before_delivery(self, pathway: Any, due: Buffer, calls: Calls) -> list[Hook]:
@@ -268,30 +295,23 @@ class Program(BackEnd):
 
     # Results
 
+    def refuse_stale(self, what: str) -> None:
+        if self.device.main_queue is self.queue:  # or the device has gone on to another program
+            self._results.read((root for _, root in self._blocks.values()), self._buffers)
+        if self._results.are_lost:
+            raise RuntimeError(
+                f"{what} cannot be read: the last run of the standalone program left no results"
+            )
+
     def require_results(self, what: str) -> None:
-        if self._read is None:
+        self.refuse_stale(what)
+        if not self._results.exist:
             raise NotImplementedError(
                 f"in standalone mode, {what} cannot be read before the program has been run"
             )
 
     def read_results(self) -> None:
         """Fill the mirrors after the program has run, and raise the error that stopped it."""
-        path = Path(self.device.results_dir) / RESULTS
-        if self._read == (stamp := (path, self.device.timers["run_binary"])):
-            return
-        with open(path, "rb") as file:
-            failed, status, blocks = np.fromfile(file, np.int64, 3).tolist()
-
-            def next_part(dtype: Any) -> np.ndarray:
-                size = np.fromfile(file, np.int64, 1).item()
-                return np.fromfile(file, dtype, size // np.dtype(dtype).itemsize)
-
-            for _, root in list(self._blocks.values())[:blocks]:
-                if len(values := next_part(root.dtype)):
-                    root.ravel("K")[:] = values
-            for buffer in self._buffers:
-                values = next_part(buffer.array.dtype)
-                buffer.replace(values, len(values))
-        self._read = stamp
-        if failed != _NONE:
-            list(self._calls)[failed].fail(status)
+        self.refuse_stale("the state")
+        if fault := self._results.take_fault():
+            list(self._calls)[fault[0]].fail(fault[1])

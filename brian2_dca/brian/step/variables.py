@@ -53,7 +53,7 @@ class OwnVariable(ArrayVariable):
         variables._variables[name] = self
         if self.scalar:
             variables.indices[name] = "0"
-        self._is_mirror = not back_end().is_live
+        self._program = None if back_end().is_live else back_end()
         back_end().share(self)
 
     @property
@@ -62,14 +62,15 @@ class OwnVariable(ArrayVariable):
         return self._data[self._row, : self.size]
 
     def get_value(self) -> np.ndarray:
-        if self._is_mirror:
+        if self._program:
+            self._program.refuse_stale(self.name)
             return super().get_value()
         if self.before_read:
             self.before_read()
         return self.lender(self) if self.lender else self.raw
 
     def set_value(self, value: Any) -> None:
-        if self._is_mirror:
+        if self._program:
             super().set_value(value)
         else:
             self.get_value()[:] = value
@@ -162,7 +163,8 @@ def elements_of(group: Any, name: str, members: np.ndarray) -> Elements:
         refuse()
     index, calls = index.astype(np.uint32), []
     if chain and not (live := variables[chain[0]]).read_only:
-        calls.append(Call(follow_index, (index, array_of(live), places, len(array)), refuse))
+        arguments = index, array_of(live), places, len(array)
+        calls.append(Call(follow_index, arguments, refuse, cause="a link's index out of range"))
     return Elements(variables[name], array, index, tuple(calls))
 
 

@@ -1,7 +1,7 @@
 """The calls that advance an engine in continuous time, and its faults."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -19,12 +19,19 @@ from brian2_dca.markov.continuous.printer import ContinuousPrinter
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.expressions import LookUp, Shared, walk
 from brian2_dca.markov.functions import Table
-from brian2_dca.markov.inbox import Counts, note_all
+from brian2_dca.markov.inbox import Counts, Inbox, note_all
 from brian2_dca.markov.state import BAD_RATE
 from brian2_dca.markov.stepper import Stepper
 from brian2_dca.sampling.class_lists import another_word
 
-_FAULTS = horizon.ABOVE_BOUND, horizon.UNBOUNDED, horizon.UNDECIDED, horizon.CASCADE
+_FAULTS = {
+    BAD_RATE: "a rate that is negative or not finite",
+    horizon.BAD_REFRACTORY: "a refractory period that is negative or NaN",
+    horizon.ABOVE_BOUND: "a rate above its bound",
+    horizon.UNBOUNDED: "a rate that cannot be bounded",
+    horizon.UNDECIDED: "a condition that cannot be decided",
+    horizon.CASCADE: "an endless cascade",
+}
 
 
 @kernel
@@ -77,6 +84,12 @@ class ContinuousStepper(Stepper):
     def start_run(self) -> list[Call]:
         return [Call(digest_table, (self.inputs[x], out)) for x, out in self.digests.items()]
 
+    def followed(self) -> Collection[str]:
+        return [*self.model.columns, *(name for name, _ in self.model.values)]
+
+    def showing(self) -> tuple[Inbox, Call]:
+        return self.timeline.wanted, self.show_wanted()
+
     def show_wanted(self) -> Call:
         """Return the call that brings Brian2's arrays up to date for `timeline.wanted`."""
         arguments = self.timeline.agenda, self.timeline.wanted, self.engine.inbox, False
@@ -101,12 +114,12 @@ class ContinuousStepper(Stepper):
     def _remedies(self) -> dict[int, Callable[[], Remedy]]:
         def report(fault: int) -> Remedy:
             arguments = self.record, *self._loop_state()
-            culprit = Call(self.module.list_culprit, arguments, lambda _: self._raise(fault))
+            handle, cause = lambda _: self._raise(fault), _FAULTS[fault]
+            culprit = Call(self.module.list_culprit, arguments, handle, cause=cause)
             return Remedy(first=[*self.show_all(), culprit])
 
-        faults = BAD_RATE, horizon.BAD_REFRACTORY, *_FAULTS
         growing = partial(Remedy, grow=(self.timeline.agenda.queue,))
-        return {horizon.QUEUE_FULL: growing} | {x: partial(report, x) for x in faults}
+        return {horizon.QUEUE_FULL: growing} | {x: partial(report, x) for x in _FAULTS}
 
     def _raise(self, fault: int) -> None:
         engine, rules = self.engine, self.model.rules

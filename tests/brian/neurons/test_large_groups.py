@@ -19,10 +19,12 @@ def large(**options):
     return monitored(dca.ThreeRateGroup(SIZE, 2, **times, seed=1, name="group", **options))
 
 
-def test_a_large_group_takes_a_bulk_and_fires_at_the_right_rate():
+def test_a_large_group_takes_a_bulk_and_fires_at_the_right_rate(either_loop):
     group, exact, network = large(dt=1 * ms)
     network.run(1.5 * second, namespace={})
-    assert group.method == "bulk" and group._engine.method.sampler.ceiling[0] == 20
+    method, automaton = group._engine.method, group._engine.automaton
+    ceiling = automaton.status.ceiling if method.by_state else method.sampler.ceiling[0]
+    assert group.method == "bulk" and ceiling == 20
     assert np.count_nonzero(exact.t_ > 0.5) == poisson_count(SIZE / 0.157)
     _, coarse, network = large(dt=50 * ms)
     for duration in (0.125, 0.375):
@@ -31,7 +33,7 @@ def test_a_large_group_takes_a_bulk_and_fires_at_the_right_rate():
 
 
 @pytest.mark.parametrize("method", ["dca", "bulk"])
-def test_a_checkpoint_goes_on_with_the_sampler_that_it_holds(tmp_path, method):
+def test_a_checkpoint_goes_on_with_the_sampler_that_it_holds(tmp_path, method, either_loop):
     def finish(network, exact):
         network.run(50 * ms, namespace={})
         return train(exact)
@@ -57,7 +59,7 @@ def test_a_checkpoint_goes_on_with_the_sampler_that_it_holds(tmp_path, method):
         ("n += int(open and rand() < 0.5)", None),
     ],
 )
-def test_a_gate_changes_no_event(monkeypatch, targets, gate):
+def test_a_gate_changes_no_event(monkeypatch, general_loop, targets, gate):
     """The graph has repeated edges and self-connections, which can close a gate that was open."""
     rng = np.random.default_rng(1)
     wiring = sparse.coo_array((rng.integers(1, 3, 60), rng.integers(8, size=(2, 60))))

@@ -19,13 +19,15 @@ def interval_law(means, edges):
     return -np.diff([*survival, 0.0])
 
 
-def test_lone_neurons_have_the_rate_and_the_whole_interval_law():
-    group = dca.ThreeRateGroup(4000, 3, 0.2 * second, 0.3 * second, 0.5 * second, seed=1, dt=second)
+@pytest.mark.parametrize("method", ["dca", "bulk"])
+def test_lone_neurons_have_the_rate_and_the_whole_interval_law(method, either_loop):
+    times = [0.2, 0.3, 0.5] * second
+    group = dca.ThreeRateGroup(8000, 3, *times, method=method, seed=1, dt=second)
     _, exact, network = monitored(group)
     network.run(150 * second)
     # A fixed number from each neuron, since the intervals that fit in a window are biased.
     intervals = np.concatenate([np.diff(t[:71] / second) for t in exact.spike_trains().values()])
-    assert len(intervals) == 4000 * 70
+    assert len(intervals) == 8000 * 70
     means = [0.2, 0.2, 0.2, 0.3, 0.5]
     assert_mean(intervals, sum(means), detects=0.005)
     assert_mean((intervals - sum(means)) ** 2, np.square(means).sum(), detects=0.03)
@@ -37,7 +39,7 @@ def test_lone_neurons_have_the_rate_and_the_whole_interval_law():
         assert_counts(counts, interval_law(means, edges), wrong=interval_law(wrong, edges))
 
 
-def test_each_neuron_follows_its_own_noise_and_infinity_is_silent():
+def test_each_neuron_follows_its_own_noise_and_infinity_is_silent(either_loop):
     tau_p = np.repeat([0.1, 0.4, np.inf], 500)
     group = dca.ThreeRateGroup(1500, 2, tau_p * second, 10 * ms, 0.1 * second, seed=2, dt=second)
     _, exact, network = monitored(group)
@@ -85,7 +87,7 @@ def three_rate_chain(synapses, noise, fire, recover, threshold=2):
     ],
     ids=["plain", "counts", "self-connection and repeated edge"],
 )
-def test_coupled_neurons_match_the_master_equation(wiring):
+def test_coupled_neurons_match_the_master_equation(wiring, either_loop):
     synapses = sparse.coo_array(wiring).toarray().tolist()
     chain = three_rate_chain(synapses, 1.0, 4.0, 2.0)
     group = dca.ThreeRateGroup(
@@ -104,7 +106,7 @@ def test_coupled_neurons_match_the_master_equation(wiring):
     assert_mean(measured, 4.0 * law @ at_threshold, detects=0.01)
 
 
-def test_time_constants_can_change_between_runs():
+def test_time_constants_can_change_between_runs(either_loop):
     group = dca.ThreeRateGroup(500, 1, 0.1 * second, 0.1 * second, 0.1 * second, seed=5, dt=second)
     _, exact, network = monitored(group)
     for change in [{}, {"tau_p": 0.3 * second}, {"tau_f": 10 * ms}, {"tau_r": 0.5 * second}]:

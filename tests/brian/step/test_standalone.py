@@ -89,6 +89,28 @@ def test_a_retina_among_brians_objects_through_several_runs(tmp_path, threads):
     assert len(on_both_devices(driven_retina, tmp_path, threads)["exact"]) > 2000
 
 
+def test_groups_that_skip_steps(tmp_path):
+    """Making each of the fine clock's steps would take hours."""
+
+    def script():
+        group, exact, network = retina(name="sheet", dt=1e-8 * ms)
+        other = poisson_group(50, 20 * Hz, dt=3e-8 * ms)
+        samples = b2.StateMonitor(group, "v", True, dt=30 * ms)
+        second_exact = dca.ExactSpikeMonitor(other)
+        other.run_regularly("rate += 5*Hz", dt=300 * ms)
+        network.add(other, samples, second_exact)
+        network.run(450 * ms, namespace={})
+        group.tau_p = 0.3 * second
+        network.run(550 * ms, namespace={})
+        return lambda: {
+            "exact": train(exact) + train(second_exact),
+            "samples": samples.v[:],
+            "state": [*group.v[:], *group.event_counts.values(), float(group.t[:])],
+        }
+
+    assert len(on_both_devices(script, tmp_path)["exact"]) > 1500
+
+
 def test_models_with_sums_timers_tables_links_and_a_change_of_sampler(tmp_path):
     def script():
         weights = np.fromfunction(lambda i, j: (3 * i + j) % 4 == 1, (60, 60)) * np.linspace(
