@@ -1,21 +1,29 @@
 """The events of epitaxial growth.
 
 A site is one byte: a bit for each occupied neighbour, and one for itself. That byte alone gives
-an atom's rate and the directions open to it. The sampler has an item for each site, with the
+an atom's class and the directions open to it. The sampler has an item for each site, with the
 rate of all its atom's hops together, and one more for deposition.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.lattice.loop import FIRED, Run, event_loop
-from brian2_dca.lattice.sites import neighbours, towards
+from brian2_dca.lattice.sites import neighbours
 from brian2_dca.rng.stream import integer
 from brian2_dca.sampling.algorithm import Sampler
-from brian2_dca.sampling.interface import draw, foresee, prefetch_item, set_rate, total_rate
+from brian2_dca.sampling.interface import (
+    draw,
+    foresee,
+    prefetch_item,
+    set_rate,
+    set_rate_by_state,
+    total_rate,
+)
 
 OCCUPIED = 16
 NEIGHBOURS = OCCUPIED - 1
@@ -24,7 +32,6 @@ OPEN_DIRECTIONS = np.array(
     [np.resize([d for d in range(4) if not mask >> d & 1], 12) for mask in range(16)],
     dtype=np.uint8,
 )
-LOWEST_BIT = np.array([(mask & -mask).bit_length() - 1 for mask in range(256)], dtype=np.int8)
 #: A hop takes four random words: class, member, direction and waiting time.
 LOOK_AHEAD = 2 * 4
 #: From this many sites on, the state outgrows the nearest caches and prefetching pays.
@@ -56,23 +63,31 @@ def leaving_rate(film: Film, site: int) -> float:
 
 
 @inline
+def update(film: Film, sampler: Sampler, site: int) -> None:
+    set_rate_by_state(sampler, site, leaving_rate(film, site), film.cells[unsigned(site)])
+
+
+@inline
 def item_rate(film: Film, item: int) -> float:
     return leaving_rate(film, item) if item < len(film.cells) else film.flux * film.vacancies[0]
 
 
 @inline
 def hop(film: Film, source: int, stream: np.ndarray) -> tuple[int, int]:
-    """Move an atom. Return its new site, and a bit for each touched site that holds an atom."""
+    """Move an atom. Return its new site, and a bit for each touched site that may hold an atom."""
     left_behind = film.cells[unsigned(source)] & NEIGHBOURS
     direction = signed(OPEN_DIRECTIONS[unsigned(left_behind), unsigned(integer(stream, 12))])
     around_source = neighbours(source, film.side)
-    target = towards(around_source, direction)
+    for d in range(4):
+        film.touched[d] = around_source[d]
+    target = film.touched[unsigned(direction)]
+    # All that follows waits for this, so it is read before the stores to its cell.
+    met = film.cells[unsigned(target)] & NEIGHBOURS & ~(1 << (direction ^ 1))
     around_target = neighbours(target, film.side)
     toggle(film, source, around_source)
-    met = film.cells[unsigned(target)] & NEIGHBOURS
     toggle(film, target, around_target)
     for d in range(4):
-        film.touched[d], film.touched[4 + d] = around_source[d], around_target[d]
+        film.touched[4 + d] = around_target[d]
     return target, signed(left_behind) | signed(met) << 4
 
 
@@ -112,11 +127,10 @@ def step(film: Film, sampler: Sampler, total: float, stream: np.ndarray) -> int:
         site, waiting = deposit(film, stream)
         rate = item_rate(film, item)
     set_rate(sampler, item, rate)
-    set_rate(sampler, site, leaving_rate(film, site))
+    update(film, sampler, site)
     # One loop over the atoms that lost or gained a neighbour has one branch to mispredict.
     while waiting:
-        site = film.touched[unsigned(LOWEST_BIT[unsigned(waiting)])]
-        set_rate(sampler, site, leaving_rate(film, site))
+        update(film, sampler, film.touched[unsigned(trailing_zeros(waiting))])
         waiting &= waiting - 1
     return FIRED
 

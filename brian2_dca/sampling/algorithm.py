@@ -53,6 +53,7 @@ class Algorithm:
     set_rate: Callable[..., bool] | None
     draw: Callable[..., int]
     clear: Callable[..., None] | None
+    set_rate_by_state: Callable[..., bool] | None = None
     foresee: Callable[..., int] = no_guess
     foresee_accepted: Callable[..., int] = no_guess
     prefetch_draw: Callable[..., object] = no_guess

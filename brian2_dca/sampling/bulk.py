@@ -139,12 +139,13 @@ def rate_of(sampler: BulkClasses, item: int) -> float:
     return sampler.rates[unsigned(label - 1)] if label else 0.0
 
 
-def set_rate(sampler: BulkClasses, item: int, rate: float) -> bool:
+@inline
+def set_rate_by_state(sampler: BulkClasses, item: int, rate: float, state: int) -> bool:
     before, old, new = rate_of(sampler, item), signed(sampler.labels[unsigned(item)]) - 1, -1
     if rate == before:
         return True
     if rate > 0.0:
-        new = dca.class_for(sampler, rate, old)  # `old` itself, if the item was alone there
+        new = dca.class_for(sampler, rate, old, unsigned(state))  # `old`, if it was alone there
         if new < 0:
             return False
     sizes, spans, ceiling = sampler.lists.sizes, sampler.spans, sampler.ceiling[0]
@@ -162,6 +163,10 @@ def set_rate(sampler: BulkClasses, item: int, rate: float) -> bool:
     elif new >= 0:
         sizes[unsigned(new)] += 1
     return True
+
+
+def set_rate(sampler: BulkClasses, item: int, rate: float) -> bool:
+    return set_rate_by_state(sampler, item, rate, dca.hash_of(rate))
 
 
 def draw(sampler: BulkClasses, total: float, stream: np.ndarray) -> int:
@@ -258,6 +263,7 @@ ALGORITHM = Algorithm(
     set_rate,
     draw,
     clear,
+    set_rate_by_state=set_rate_by_state,
     foresee=foresee,
     foresee_accepted=foresee,
     prefetch_draw=prefetch_draw,

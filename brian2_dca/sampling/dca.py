@@ -37,7 +37,7 @@ class DiscreteClasses(NamedTuple):
     lists: ClassLists
     rates: np.ndarray  # per class; 0 until the class is first used
     used: np.ndarray  # one number: how many classes have been used
-    hints: np.ndarray  # per hash of a rate: the class that last had such a rate
+    hints: np.ndarray  # per state, or hash of a rate: the class that it last had
 
 
 def empty(items: int) -> DiscreteClasses:
@@ -71,8 +71,12 @@ def find_class(
 
 
 @inline
-def class_for(sampler: DiscreteClasses, rate: float, old: int) -> int:
-    hint = (float_bits(rate) * unsigned(0x9E3779B97F4A7C15)) >> unsigned(64 - HINT_BITS)
+def hash_of(rate: float) -> np.uint64:
+    return (float_bits(rate) * unsigned(0x9E3779B97F4A7C15)) >> unsigned(64 - HINT_BITS)
+
+
+@inline
+def class_for(sampler: DiscreteClasses, rate: float, old: int, hint: np.uint64) -> int:
     k = signed(sampler.hints[hint])
     if sampler.rates[k] != rate:
         k = find_class(sampler.rates, sampler.used, sampler.lists.sizes, rate, old)
@@ -92,15 +96,20 @@ def rate_of(sampler: DiscreteClasses, item: int) -> float:
     return sampler.rates[k] if k >= 0 else 0.0
 
 
-def set_rate(sampler: DiscreteClasses, item: int, rate: float) -> bool:
+@inline
+def set_rate_by_state(sampler: DiscreteClasses, item: int, rate: float, state: int) -> bool:
     old, new = class_of(sampler.lists, item), -1
     if rate > 0.0:
-        new = class_for(sampler, rate, old)
+        new = class_for(sampler, rate, old, unsigned(state))
         if new < 0:
             return False
     if new != old:
         move(sampler.lists, item, old, new)
     return True
+
+
+def set_rate(sampler: DiscreteClasses, item: int, rate: float) -> bool:
+    return set_rate_by_state(sampler, item, rate, hash_of(rate))
 
 
 @inline
@@ -178,6 +187,7 @@ ALGORITHM = Algorithm(
     set_rate,
     draw,
     clear,
+    set_rate_by_state=set_rate_by_state,
     foresee=foresee,
     foresee_accepted=foresee,
     prefetch_draw=prefetch_draw,

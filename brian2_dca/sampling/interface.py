@@ -96,6 +96,22 @@ def set_rate(sampler: Sampler, item: int, rate: float) -> bool:
     return _set_rate(sampler, item, check_real(f"the rate of item {item}", rate, 0.0))
 
 
+def set_rate_by_state(sampler: Sampler, item: int, rate: float, state: int) -> bool:
+    """Do just what `set_rate` does. `state` is below 1024, and seldom comes with another rate.
+
+    A sampler with discrete classes finds the class from it, without waiting for the rate.
+    """
+    raise TypeError("set_rate_by_state is for compiled code only")
+
+
+@overload(set_rate_by_state, jit_options=INLINE_OPTIONS, strict=False)
+def _by_state(sampler: Any, item: Any, rate: Any, state: Any) -> Any:
+    def without_classes(sampler: Sampler, item: int, rate: float, state: int) -> bool:
+        return set_rate(sampler, item, rate)
+
+    return _BY_TYPE[sampler.instance_class].set_rate_by_state or without_classes
+
+
 @_operation
 def draw(sampler: Sampler, total: float, stream: np.ndarray) -> int:
     """Draw an item. `total` is the positive value of `total_rate` since the last change."""
