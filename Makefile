@@ -3,7 +3,7 @@ VENV ?= .venv
 EXTRAS ?= test,lint
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel-check benchmarks
+.PHONY: demo test lint wheel-check oldest-check benchmarks
 
 demo: $(VENV)/.with-plot
 	$(BIN)/python examples/retina_waves.py
@@ -18,6 +18,9 @@ lint: $(VENV)/.with-$(EXTRAS)
 
 wheel-check: $(VENV)/.with-$(EXTRAS)
 	.ci/check-install $(BIN)/python
+
+oldest-check:
+	.ci/check-oldest $(PYTHON)
 
 benchmarks: $(VENV)/.with-plot,dask,peers
 	$(BIN)/python -m benchmarks

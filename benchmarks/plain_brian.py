@@ -14,8 +14,8 @@ from benchmarks.harness import seconds
 Standalone = namedtuple("Standalone", "loop build result")
 
 
-def standalone(build, duration):
-    """Run `build() -> (network, measure)` as C++. Time its loop apart from the rest."""
+def standalone(build, duration, tries=1):
+    """Run `build() -> (network, measure)` as C++. Time its best loop apart from the rest."""
     b2.BrianLogger.log_level_error()  # the order of deliveries, of which it warns, does not matter
     with tempfile.TemporaryDirectory() as directory:
         b2.set_device("cpp_standalone", directory=directory, with_output=False)
@@ -23,8 +23,11 @@ def standalone(build, duration):
             b2.seed(1)
             network, measure = build()
             total = seconds(lambda: network.run(duration, namespace={}))
-            loop = b2.device._last_run_time
-            return Standalone(loop, total - loop, measure())
+            loops = [b2.device._last_run_time]
+            for _ in range(tries - 1):
+                b2.device.run(with_output=False)
+                loops.append(b2.device._last_run_time)
+            return Standalone(min(loops), total - loops[0], measure())
         finally:
             b2.device.reinit()
             b2.set_device("runtime")

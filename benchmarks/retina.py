@@ -1,7 +1,9 @@
 """The retina: beside Brian2's C++ standalone mode, where its time goes, and against size."""
 
 import gc
+import time
 from collections.abc import Iterator
+from unittest import mock
 
 import brian2 as b2
 import numpy as np
@@ -10,15 +12,13 @@ from scipy import sparse
 
 import brian2_dca as dca
 from benchmarks import plain_brian
-from benchmarks.harness import Table, best_seconds, seconds, show
-from brian2_dca.events.clock import next_event_time
+from benchmarks.harness import Table, seconds, show
 from brian2_dca.jit import kernel
-from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
+from brian2_dca.jit.intrinsics import unsigned
+from brian2_dca.markov.discrete import stepper
 from brian2_dca.markov.discrete.loop import prefetch_connections
 from brian2_dca.markov.graph import as_graph
-from brian2_dca.rng.stream import exponential, new_stream
-from brian2_dca.sampling import interface as samplers
-from brian2_dca.sampling import make_sampler
+from brian2_dca.rng.stream import exponential, integer, new_stream, uniform
 
 PARAMETERS = {"threshold": 7, "tau_p": 1 * second, "tau_f": 10 * ms, "tau_r": 1 * second}
 DURATION = 14.7 * second  # about 1.5 million spikes at 512 × 512
@@ -77,22 +77,22 @@ def in_standalone(make_group, duration, repeats=2, others=lambda group: []):
         exact = dca.ExactSpikeMonitor(group := make_group())
         return b2.Network(group, exact, others(group)), lambda: exact.num_spikes
 
-    return min(plain_brian.standalone(build, duration) for _ in range(repeats))[::2]
+    return plain_brian.standalone(build, duration, repeats)[::2]
 
 
 def against_standalone(matrix) -> Table:
     rows = []
-    for step, peer_repeats in ((1 * ms, 2), (0.1 * ms, 1)):
+    for step, tries in ((1 * ms, 7), (0.1 * ms, 3)):
 
         def build(step=step):
             network, _, monitor = plain_brian.retina(matrix, step, PARAMETERS)
             return network, lambda: int(monitor.num_spikes)
 
-        peer = min(plain_brian.standalone(build, DURATION) for _ in range(peer_repeats))
+        peer = plain_brian.standalone(build, DURATION, tries)
         for warn in (True, False):
             # From Brian2 2.11 on, this warning is the only reason why `run` collects garbage.
             b2.prefs.logging.warn_for_unused_objects = warn
-            ours, spikes, _ = time_run(lambda step=step: three_rate(matrix, step), DURATION, 7)
+            ours, spikes, _ = time_run(lambda step=step: three_rate(matrix, step), DURATION, tries)
             label = f"{step / ms:g}" + ("" if warn else ", no collection")
             rows.append(
                 [label, ours, spikes, peer.loop, peer.result, peer.loop / ours, peer.build, ""]
@@ -105,7 +105,7 @@ def against_standalone(matrix) -> Table:
             return b2.Network(group, exact), lambda: exact.num_spikes
 
         plain_brian.standalone(build_ours, step)  # fills the kernel cache
-        here = min(plain_brian.standalone(build_ours, DURATION) for _ in range(3))
+        here = plain_brian.standalone(build_ours, DURATION, tries)
         peers = peer.loop, peer.result, peer.loop / here.loop, peer.build
         rows.append([f"{step / ms:g}, standalone", here.loop, here.result, *peers, here.build])
     columns = ["dt (ms)", "ours (s)", "spikes", "Brian2's loop (s)", "spikes", "ratio"]
@@ -113,77 +113,76 @@ def against_standalone(matrix) -> Table:
 
 
 @kernel
-def _written_by_hand(sampler, stream, graph, v, reached, spike_i, spike_t, threshold, rates, until):
-    """Three-rate neurons and nothing else, in one array: above the threshold is refractory."""
-    noise, fire, recover = rates
-    t, low, spikes = 0.0, 0.0, 0
-    while True:
-        total = samplers.total_rate(sampler)
-        t, low = next_event_time(t, low, exponential(stream), total)
-        if t > until:
-            return spikes
-        i = unsigned(samplers.draw(sampler, total, stream))
-        likely = samplers.foresee(sampler, total, stream, 1)
-        samplers.prefetch_item(sampler, likely)
-        prefetch(v, likely)
-        count = 0
-        if v[i] < threshold:
-            reached[0], count = i, signed(v[i] == threshold - 1)
-            v[i] += 1
-        elif v[i] == threshold:
-            v[i] += 1
-            samplers.set_rate(sampler, signed(i), recover)
-            spike_i[spikes], spike_t[spikes] = i, t
-            spikes += 1
-            for synapse in range(graph.first[i], graph.first[i + unsigned(1)]):
-                j = graph.target[synapse]
-                before = v[j]
-                v[j] = before + (before < threshold)
-                reached[unsigned(count)] = j
-                count += before == threshold - 1
+def _written_by_hand(count, armed, graph, stream, log, threshold, slow, fast, until):
+    """This retina and nothing else, where noise and recovery have one rate.
+
+    A neuron is a byte, which is above the threshold while it is refractory. Any neuron can be drawn
+    at the slow rate, and those at the threshold are listed in `armed`. The clock is one float.
+    """
+    size, waiting, spikes = len(count), 0, 0
+    total = size * slow
+    t = exponential(stream) / total
+    while t < until:
+        listed = waiting
+        if uniform(stream) * total < size * slow:
+            neuron = unsigned(integer(stream, size))
+            before = count[neuron]
+            count[neuron] = 0 if before > threshold else before + (before < threshold)
+            armed[unsigned(waiting)] = neuron
+            waiting += before == threshold - 1
         else:
-            v[i] = 0
-            samplers.set_rate(sampler, signed(i), noise)
-        for k in range(count):
-            samplers.set_rate(sampler, signed(reached[k]), fire)
-            prefetch_connections(graph, reached[k])
+            place = unsigned(integer(stream, waiting))
+            neuron, listed = unsigned(armed[place]), waiting - 1
+            armed[place], waiting = armed[unsigned(listed)], listed
+            count[neuron] = threshold + 1
+            log[0][unsigned(spikes)], log[1][unsigned(spikes)] = neuron, t
+            spikes += 1
+            for synapse in range(graph.first[neuron], graph.first[neuron + unsigned(1)]):
+                target = graph.target[unsigned(synapse)]
+                before = count[target]
+                count[target] = before + (before < threshold)
+                armed[unsigned(waiting)] = target
+                waiting += before == threshold - 1
+        for place in range(listed, waiting):
+            prefetch_connections(graph, armed[unsigned(place)])
+        total = size * slow + waiting * fast
+        t += exponential(stream) / total
+    return spikes
 
 
 def cost_of_generality(matrix) -> Table:
-    """`ThreeRateGroup` is a preset of `MarkovGroup`, since a loop of its own would gain little."""
+    """The rows take turns, to share any disturbance."""
     size, graph = matrix.shape[0], as_graph(matrix, matrix.shape[0])
-    preset = time_run(lambda: three_rate(matrix, 1 * ms), DURATION)[0]
-    general = time_run(lambda: as_markov_group(matrix, 1 * ms), DURATION)[0]
-
-    log, rates = (np.ones(2 * 10**6, np.int32), np.ones(2 * 10**6)), (1.0, 100.0, 1.0)
+    log = np.ones(2 * 10**6, np.int32), np.ones(2 * 10**6)
 
     def by_hand():
-        state = np.zeros(size, np.int32), np.zeros(size, np.uint32)
-        start = make_sampler("dca", np.ones(size)), new_stream(1), graph
-        return seconds(lambda: _written_by_hand(*start, *state, *log, 7, rates, float(DURATION)))
+        state = np.zeros(size, np.uint8), np.zeros(size + 1, np.uint32), graph, new_stream(1), log
+        start = time.perf_counter()
+        spikes = _written_by_hand(*state, 7, 1.0, 100.0, float(DURATION))
+        return time.perf_counter() - start, spikes
 
-    def generated():
-        group = three_rate(matrix, DURATION)
-        for buffer in (group._engine.loop.log.neurons, group._engine.loop.log.times):
-            buffer.reserve(len(log[0]))
-        network = b2.Network(group)
-        network.run(0 * ms, namespace={})
-        network.run(DURATION, namespace={}, profile=True)
-        return float(dict(network.profiling_info)[f"{group.name}_events"])
+    def run_of(make_group):
+        return lambda: time_run(make_group, DURATION, 1)[:2]
 
-    special, loop = (min(work() for _ in range(5)) for work in (by_hand, generated))
-    rows = [
-        ["`ThreeRateGroup`", preset, 1.0],
-        ["the same model as a `MarkovGroup`", general, general / preset],
-        ["`ThreeRateGroup`'s event loop alone", loop, loop / preset],
-        ["a loop written for this model alone", special, special / preset],
-        [
-            "the garbage collection that starts each `run()`",
-            (t := best_seconds(gc.collect)),
-            t / preset,
-        ],
-    ]
-    return Table("Where the retina's time goes, dt = 1 ms", ["", "time (s)", "relative"], rows)
+    def general_loop():
+        with mock.patch.object(stepper, "may_tabulate", return_value=False):
+            return preset()
+
+    preset = run_of(lambda: three_rate(matrix, 1 * ms))
+    laps = {
+        "a loop written for this model alone": by_hand,
+        "`ThreeRateGroup`, dt = 1 ms": preset,
+        "`ThreeRateGroup`, dt = 0.1 ms": run_of(lambda: three_rate(matrix, 0.1 * ms)),
+        "the same model as a `MarkovGroup`": run_of(lambda: as_markov_group(matrix, 1 * ms)),
+        "`ThreeRateGroup` on the general loop": general_loop,
+        "the garbage collection that is left out above": lambda: (seconds(gc.collect), ""),
+    }
+    b2.prefs.logging.warn_for_unused_objects = False
+    rounds = [[lap() for lap in laps.values()] for _ in range(11)]
+    b2.prefs.logging.warn_for_unused_objects = True
+    best = [min(results) for results in zip(*rounds, strict=True)]
+    rows = [[name, *lap, lap[0] / best[0][0]] for name, lap in zip(laps, best, strict=True)]
+    return Table("Where the retina's time goes", ["", "time (s)", "spikes", "relative"], rows)
 
 
 def against_size() -> Iterator[Table]:
@@ -191,13 +190,10 @@ def against_size() -> Iterator[Table]:
     busy, dormant = [], []
     for side in (64, 128, 256, 512, 1024, 2048):
         matrix = wiring(side)
-        # Steps of about 400 events each keep Brian2's share the same at all sizes.
-        step = 1 * ms * (512 / side) ** 2
         duration = DURATION * max(1, (512 / side) ** 2)
-        time, _, events = time_run(
-            lambda m=matrix, dt=step: three_rate(m, dt), duration, 1 + 2 * (side < 1024)
-        )
-        busy.append([f"{side}²", matrix.nnz, events, time / events * 1e9])
+        tries = 1 + 2 * (side < 1024)
+        elapsed, _, events = time_run(lambda m=matrix: three_rate(m, 1 * ms), duration, tries)
+        busy.append([f"{side}²", matrix.nnz, events, elapsed / events * 1e9])
         if side in (128, 512, 2048):
             dormant.append([f"{side}²", *active_patch(matrix, side)])
     yield Table("Cost against size", ["neurons", "synapses", "events", "ns per event"], busy)
@@ -226,7 +222,7 @@ def active_patch(matrix, side):
     alone, _, events = time_run(make_group, steps * ms, 1)
     driven = time_run(make_group, steps * ms, 1, stimulus)[0]
     programs = [in_standalone(make_group, steps * ms, 1, x)[0] for x in (lambda _: [], stimulus)]
-    return events, *(time / steps * 1e6 for time in (alone, driven, *programs))
+    return events, *(elapsed / steps * 1e6 for elapsed in (alone, driven, *programs))
 
 
 def tables() -> Iterator[Table]:

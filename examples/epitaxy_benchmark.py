@@ -4,6 +4,7 @@ import argparse
 import time
 
 import matplotlib.pyplot as plt
+import numpy as np
 from scipy import constants
 
 from brian2_dca import lattice, plotting
@@ -16,15 +17,18 @@ METHODS = {
 TEMPERATURE = 600
 
 
-def nanoseconds_per_event(side, method, e_n, events):
-    film = lattice.Epitaxy(side, 0.1, TEMPERATURE, e_s=1.3, e_n=e_n, method=method, seed=1)
-    film.run(events=events, progress=False)  # compiles, and lets the first islands form
-    laps = []
-    for _ in range(3):
+def nanoseconds_per_event(side, e_n, events):
+    """Return each method's best lap. They take turns, so that a busy spell slows them all."""
+    films = [lattice.Epitaxy(side, 0.1, TEMPERATURE, 1.3, e_n, method=x, seed=1) for x in METHODS]
+    for film in films:
+        film.run(events=5 * events, progress=False)  # compiles, and lets the first islands form
+
+    def lap(film):
         start = time.perf_counter()
-        film.run(events=events)
-        laps.append(time.perf_counter() - start)
-    return 1e9 * min(laps) / events
+        film.run(events=events, progress=False)
+        return 1e9 * (time.perf_counter() - start) / events
+
+    return np.min([[lap(film) for film in films] for _ in range(15)], axis=0)
 
 
 if __name__ == "__main__":
@@ -39,11 +43,11 @@ if __name__ == "__main__":
     )
     args = parser.parse_args()
     sides = [32, 64, 128] if args.quick else [32, 64, 128, 256, 512, 1024, 2048]
-    events = 20_000 if args.quick else 500_000
+    events = 5_000 if args.quick else 100_000
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
-    for method, label in METHODS.items():
-        costs = [nanoseconds_per_event(side, method, args.e_n, events) for side in sides]
+    by_side = np.array([nanoseconds_per_event(side, args.e_n, events) for side in sides])
+    for label, costs in zip(METHODS.values(), by_side.T, strict=True):
         print(f"{label:20}", *(f"{cost:5.0f}" for cost in costs), "ns per event")
         left.semilogx(sides, costs, "o-", label=label)
     left.set_xticks(sides, labels=sides)
