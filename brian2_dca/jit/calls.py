@@ -22,7 +22,7 @@ from numba.extending import intrinsic
 from brian2_dca.jit.arrays import address_of
 from brian2_dca.jit.cache import attach_cache, identity_of, source_of
 from brian2_dca.jit.decorators import bind, kernel
-from brian2_dca.jit.frames import Buffer, Layout, Record, pack, type_of, word_here
+from brian2_dca.jit.frames import Buffer, Jobs, Layout, Record, pack, type_of
 
 #: The columns of a playlist's table.
 CODE, FRAME, STATUS = range(3)
@@ -76,14 +76,7 @@ class Assign:
     values: Any  # numbers, or `Now`
 
 
-@dataclass(frozen=True)
-class SideBySide:
-    """Lists of calls that touch different data, and may each have a thread."""
-
-    lanes: Sequence[Sequence[Call]]
-
-
-Calls = Sequence[Call | SideBySide]
+Calls = Sequence[Call]
 
 
 def frame_of(call: Call) -> tuple[Layout, list[Any]]:
@@ -151,7 +144,7 @@ def _address_of_entry(function: Any, layout: Layout) -> int:
 
 
 @intrinsic
-def _enter(typing_context: Any, code: Any, frame: Any) -> Any:
+def enter(typing_context: Any, code: Any, frame: Any) -> Any:
     """Call the entry at the address `code`, by Numba's own calling convention."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -179,13 +172,31 @@ def _play(address: int, calls: int, first: int) -> int:
     """Make the calls from `first` on. Return 0, or 1 + the place of one that reports a status."""
     for k in range(first, calls):
         row = _pointer(address + 3 * 8 * k)  # the table as an array would take longer to pass
-        row[STATUS] = _enter(row[CODE], row[FRAME])
+        row[STATUS] = enter(row[CODE], row[FRAME])
         if row[STATUS]:
             return k + 1
     return 0
 
 
 _IDENTITY = identity_of(_play.py_func)
+
+
+def _word_here(word: Any) -> int:
+    """Return what `pack` listed as a number, for this process."""
+    if isinstance(word, Jobs):
+        rows = zip(word.table, word.calls, strict=True)
+        word.held = word.held or [_fill(row, call) for row, call in rows]
+        word = word.table
+    word = word.header if isinstance(word, Buffer) else word
+    return address_of(word) if isinstance(word, np.ndarray) else word
+
+
+def _fill(row: np.ndarray, call: Call) -> np.ndarray:
+    """Put a call into a row of a table, and return its frame."""
+    layout, words = frame_of(call)
+    frame = np.array([_word_here(word) for word in words], dtype=np.uint64)
+    row[:] = _address_of_entry(call.kernel, layout), address_of(frame), 0
+    return frame
 
 
 class Playlist:
@@ -202,10 +213,7 @@ class Playlist:
         self.start = functools.partial(self._from, 0)
 
     def _put(self, k: int, call: Call) -> None:
-        layout, words = frame_of(call)
-        frame = np.array([word_here(word) for word in words], dtype=np.uint64)
-        self._table[k] = _address_of_entry(call.kernel, layout), address_of(frame), 0
-        self._held[k] = call, frame
+        self._held[k] = call, _fill(self._table[k], call)
 
     def finish(self, stopped: int) -> None:
         """Deal with each call that stops the list, and play on to the end."""

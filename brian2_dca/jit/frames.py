@@ -6,6 +6,7 @@ any list of them. An array takes its address and its shape, and everything else 
 
 import hashlib
 import inspect
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -16,7 +17,7 @@ from numba import types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from brian2_dca.jit.arrays import address_of
+from brian2_dca.jit.arrays import LINE_PAIR, address_of, aligned_zeros
 
 _WORD = ir.IntType(64)
 
@@ -61,6 +62,17 @@ class Buffer:
         self.replace(self.array, self.used[0])  # a copy lives at another address
 
 
+class Jobs:
+    """Stands for a table with a row for each of some calls, by which a kernel can make them.
+
+    The back end fills it in. `held` keeps the frames of this process alive.
+    """
+
+    def __init__(self, calls: Sequence[Any]) -> None:
+        self.calls, self.table = list(calls), np.zeros((len(calls), 3), dtype=np.int64)
+        self.held: list[np.ndarray] = []
+
+
 class Struct:
     """Numbers that Python and compiled code both read and write by name.
 
@@ -78,9 +90,21 @@ class Struct:
     def __init__(self) -> None:
         self.memory = self._first.copy()
 
+    @classmethod
+    def several(cls, count: int) -> np.ndarray:
+        """Return an array of them, far enough apart for each to belong to another thread."""
+        fields = cls._first.dtype.descr
+        array = aligned_zeros((count,), _padded([x[0] for x in fields], [x[1] for x in fields]))
+        array[:] = cls._first
+        return array
+
     def view(self, name: str) -> np.ndarray:
         """Return a field as an array of one element."""
         return self.memory[name]
+
+
+def _padded(names: Sequence[str], formats: Sequence[str]) -> np.dtype:
+    return np.dtype({"names": names, "formats": formats, "itemsize": LINE_PAIR}, align=True)
 
 
 def _field(name: str) -> property:
@@ -117,7 +141,12 @@ def pack(value: Any, words: list[Any]) -> Layout:
         if not (value.flags.c_contiguous and value.ndim):
             raise ValueError("a kernel takes only contiguous arrays")
         words += [value, *value.shape]
-        return Layout("array", 1 + value.ndim, value.dtype.name)
+        names: Any = value.dtype.names or ()
+        fields = tuple(Layout("number", 1, value.dtype[x].name) for x in names)
+        return Layout("array", 1 + value.ndim, "" if names else value.dtype.name, fields, names)
+    if isinstance(value, Jobs):
+        words += [value, *value.table.shape]
+        return Layout("array", 3, "int64")
     if isinstance(value, Now):
         words.append(value.array)
         return Layout("now", 1, value.array.dtype.name)
@@ -126,7 +155,7 @@ def pack(value: Any, words: list[Any]) -> Layout:
         return Layout("buffer", 1, value.array.dtype.name)
     if isinstance(value, Struct):
         words.append(value.memory)
-        names: Any = value.memory.dtype.names
+        names = value.memory.dtype.names
         fields = tuple(Layout("number", 1, value.memory.dtype[x].name) for x in names)
         return Layout("struct", 1, "", fields, names)
     if isinstance(value, Record):
@@ -142,12 +171,6 @@ def pack(value: Any, words: list[Any]) -> Layout:
         raise TypeError(f"a kernel cannot take {value!r}")
     words.append(int(np.frombuffer(number.tobytes().ljust(8, b"\0"), dtype=np.uint64)[0]))
     return Layout("number", 1, number.dtype.name)
-
-
-def word_here(word: Any) -> int:
-    """Return what `pack` listed as a number, for this process."""
-    word = word.header if isinstance(word, Buffer) else word
-    return address_of(word) if isinstance(word, np.ndarray) else word
 
 
 class _RecordType(types.Type):
@@ -170,7 +193,8 @@ def type_of(layout: Layout) -> Any:
         return numba.from_dtype(np.dtype(fields, align=True))
     if layout.kind == "tuple":
         return types.BaseTuple.from_types([type_of(x) for x in layout.parts], layout.named_tuple)
-    element = numba.from_dtype(np.dtype(layout.dtype))
+    structs = _padded(layout.names, [x.dtype for x in layout.parts])
+    element = numba.from_dtype(np.dtype(layout.dtype or structs))
     if layout.kind in ("array", "buffer"):
         return types.Array(element, max(layout.words - 1, 1), "C")
     if isinstance(element, types.Integer) and element.bitwidth < 64:

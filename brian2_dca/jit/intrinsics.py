@@ -86,3 +86,39 @@ def opaque(typing_context: Any, index: Any) -> Any:
         return builder.asm(kind, "", "=r,0", arguments, side_effect=False)
 
     return index(index), generate
+
+
+def _word_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.gep(data, [arguments[1]])
+
+
+@intrinsic
+def acquire(typing_context: Any, words: Any, index: Any) -> Any:
+    """Load a word, and with it all that the thread which released it had written before."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load_atomic(_word_at(context, builder, signature, arguments), "acquire", 8)
+
+    return types.int64(words, types.int64), generate
+
+
+@intrinsic
+def release(typing_context: Any, words: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = _word_at(context, builder, signature, arguments)
+        builder.store_atomic(arguments[2], word, "release", 8)
+        return context.get_dummy_value()
+
+    return types.void(words, types.int64, types.int64), generate
+
+
+@intrinsic
+def exchange_if(typing_context: Any, words: Any, index: Any, old: Any, new: Any) -> Any:
+    """Set a word to `new` if it is `old`, in one step. Return whether it was."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = _word_at(context, builder, signature, arguments)
+        return builder.extract_value(builder.cmpxchg(word, *arguments[2:], "acq_rel", "acquire"), 1)
+
+    return types.boolean(words, types.int64, types.int64, types.int64), generate

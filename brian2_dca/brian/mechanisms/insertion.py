@@ -24,6 +24,7 @@ from brian2_dca.brian.step.variables import (
     value_of,
 )
 from brian2_dca.jit.calls import Assign, Call, stop_if
+from brian2_dca.jit.team import Threads
 from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.events import Pathway
 from brian2_dca.nmodl.engine.exchange import Link, Share
@@ -218,13 +219,17 @@ class Insertion:
         calls = self._calls(slot)
         return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
 
+    def _threads(self) -> Threads | None:
+        return Threads(self.threads, back_end().team(self.threads)) if self.threads > 1 else None
+
     def _calls(self, slot: str) -> phases.Calls:
         sites, host = self.sites, self.host
         if slot == STATES:
-            return [*phases.advance_calls(sites, self.threads), *phases.delivery_calls(sites, 1.0)]
+            advancing = phases.advance_calls(sites, self._threads())
+            return [*advancing, *phases.delivery_calls(sites, 1.0)]
         if slot == CURRENTS:
             slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
-            return phases.current_calls(sites, slope, self.threads)
+            return phases.current_calls(sites, slope, self._threads())
         if slot == WATCHES:
             return phases.watch_calls(sites) if slot in self.slots else []
         if slot not in self.slots or not host or (spikes := spike_space(host.parent)) is None:

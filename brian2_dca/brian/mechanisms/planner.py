@@ -12,9 +12,8 @@ from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import writes_to
 from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
 from brian2_dca.brian.step.running import Run
-from brian2_dca.brian.step.threads import Workers
 from brian2_dca.brian.step.variables import array_of
-from brian2_dca.jit.calls import Call, Calls, SideBySide
+from brian2_dca.jit.calls import Call, Calls
 from brian2_dca.nmodl.engine.exchange import Share, clear_left, summation, zero
 from brian2_dca.rng.located import MECHANISM_ID
 
@@ -39,12 +38,11 @@ class HostPlanner(Planner):
         super().__init__(host.clock, 0, f"{host.name}_dca_mechanisms")
         self._operations: dict[tuple[str, int], Operation] = {}
         self._insertions: list[Insertion] = []
-        self._workers: Workers | None = None
         #: For each variable that receives sums, what mechanisms left in it; NaN if not known.
         self._left: list[tuple[Any, np.ndarray]] = []
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_insertions": [], "_workers": None}
+        return vars(self) | {"_insertions": []}
 
     @classmethod
     def of(cls, host: Any) -> HostPlanner:
@@ -70,7 +68,6 @@ class HostPlanner(Planner):
         self._insertions = [x._insertion for x in groups if x._planner is self and x.active]
         # Not by `order` itself: a writer of ions moves its operation forward, perhaps into a tie.
         self._insertions.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
-        self._workers = Workers()
         prepared, _ = run.around(self)
         self._check_writers_of_channels(prepared)
         self._check_writers_of_links(prepared)
@@ -96,7 +93,7 @@ class HostPlanner(Planner):
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
             sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
         for (slot, order), operation in self._operations.items():
-            calls: list[Call | SideBySide] = []
+            calls: list[Call] = []
             insertions = [insertion for insertion in self._insertions if insertion.order == order]
             for insertion in insertions if slot == CURRENTS else ():
                 calls += insertion.opening_calls()
@@ -111,7 +108,7 @@ class HostPlanner(Planner):
                     calls += adding
                     operation.writes.add(variable)
             if calls:
-                operation.plan(calls, self._workers)
+                operation.plan(calls)
 
     def switch(self, insertion: Insertion, active: bool) -> None:
         """Take an insertion's currents out of the sums, or put them back, at once."""
@@ -194,7 +191,7 @@ class HostPlanner(Planner):
     def _clear(self) -> None:
         for insertion in self._insertions:
             insertion.clear_spikes()
-        self._insertions, self._workers = [], None
+        self._insertions = []
         for operation in self._operations.values():
             operation.clear()
 

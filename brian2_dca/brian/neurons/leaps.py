@@ -150,7 +150,7 @@ class Leaps:
         free = [clock for clock in clocks if clock not in self._watched]
         self._steps = (self._clocks and _steps_in_a_tick(free)) or {}
         tick = max((clock.dt_ * steps for clock, steps in self._steps.items()), default=math.inf)
-        room = min([run.duration, *(getattr(x, "dt_", math.inf) for x in self._watched)])
+        room = min((getattr(x, "dt_", math.inf) for x in self._watched), default=math.inf)
         if not 1.9 * tick < room or run.end == math.inf:
             self._clocks = {}
         else:

@@ -58,7 +58,7 @@ class BackEnd(ABC):
     # During a run
 
     @abstractmethod
-    def play_in(self, operation: Any, calls: Calls, workers: Any) -> None:
+    def play_in(self, operation: Any, calls: Calls) -> None:
         """Make the calls all that one of our operations does in a step."""
 
     @abstractmethod
@@ -67,6 +67,10 @@ class BackEnd(ABC):
 
         `calls()` can be asked for once the pathway has its queue. `names` is the run's namespace.
         """
+
+    @abstractmethod
+    def team(self, threads: int) -> np.ndarray:
+        """Return the argument that stands for so many threads, or one for each core if fewer."""
 
     @abstractmethod
     def end_of(self, run: Run) -> float | Now:

@@ -3,6 +3,7 @@
 #ifndef BRIAN2_DCA_H
 #define BRIAN2_DCA_H
 
+#include <chrono>
 #include <cstdint>
 #include <cstdio>
 #include <cstdlib>
@@ -10,7 +11,12 @@
 #include <fstream>
 #include <iostream>
 #include <string>
+#include <thread>
 #include <vector>
+#ifdef __linux__
+#include <sched.h>
+#include <sys/mman.h>
+#endif
 
 namespace dca {
 
@@ -62,6 +68,10 @@ inline char* at(int64_t block, int64_t offset) { return program().blocks[block].
 
 inline void block(int64_t k, size_t bytes, bool saved) {
     char* space = (char*)checked(std::calloc(bytes + 256, 1));
+#ifdef MADV_HUGEPAGE
+    // As NumPy does. Otherwise each access to a large array would also miss the page table's cache.
+    if (bytes >= 1 << 22) madvise(space + (-(uintptr_t)space & 4095), bytes - 4096, MADV_HUGEPAGE);
+#endif
     slot(program().blocks, k) = Block{space + (-(uintptr_t)space & 127), bytes, 0, saved};
 }
 
@@ -99,6 +109,31 @@ inline void call(int64_t k, Entry code, const int64_t* pairs, size_t words, cons
         if (kind >= 0) made.frame.push_back((int64_t)at(kind, value));
         else made.frame.push_back(kind == NONE ? value : program().blocks[value].length);
     }
+}
+
+inline void job(void* row, int64_t k) {
+    ((int64_t*)row)[0] = (int64_t)program().calls[k].code;
+    ((int64_t*)row)[1] = (int64_t)program().calls[k].frame.data();
+}
+
+inline int64_t cores() {
+#ifdef CPU_COUNT
+    cpu_set_t allowed;
+    if (!sched_getaffinity(0, sizeof allowed, &allowed)) return CPU_COUNT(&allowed);
+#endif
+    return std::thread::hardware_concurrency();
+}
+
+// The thread repeats a call, with naps, until the program ends.
+inline void hire(int64_t k, int64_t number, double nap) {
+    if (number >= cores()) return;
+    Call call = program().calls[k];
+    std::thread([=]() mutable {
+        int64_t status;
+        void* exception;
+        while (!call.code(&status, &exception, call.frame.data()) && !status)
+            std::this_thread::sleep_for(std::chrono::duration<double>(nap));
+    }).detach();
 }
 
 inline void remedy(int64_t k, int64_t status, int64_t first, int64_t instead) {

@@ -12,7 +12,6 @@ from brian2.groups.neurongroup import to_start_stop
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import Run, run_being_prepared
 from brian2_dca.brian.step.runtime import Player
-from brian2_dca.brian.step.threads import Workers
 from brian2_dca.jit.calls import Calls
 
 logger = get_logger("brian2.brian2_dca")
@@ -138,10 +137,10 @@ class Operation(_Helper, NetworkOperation):
         self.code_objects.clear()
         self.run = IDLE
 
-    def plan(self, calls: Calls, workers: Workers | None = None) -> None:
+    def plan(self, calls: Calls) -> None:
         """Set the list, before a run or in the middle of one."""
         self._calls = calls
-        back_end().play_in(self, [*calls, *self._appended], workers)
+        back_end().play_in(self, [*calls, *self._appended])
 
     def append(self, calls: Calls) -> None:
         """Add another group's calls to the list, for this run."""

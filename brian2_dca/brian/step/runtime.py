@@ -1,11 +1,9 @@
 """The back end of Brian2's runtime mode: it plays lists of calls from Brian2's Python loop."""
 
 import hashlib
-import itertools
 import json
 import weakref
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,45 +11,27 @@ import numpy as np
 from brian2_dca.brian.step.back_end import BackEnd
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.running import Run
-from brian2_dca.brian.step.threads import Workers
+from brian2_dca.brian.step.threads import hire
+from brian2_dca.checks import check_threads
 from brian2_dca.jit.calls import Assign, Call, Calls, Playlist, play_once
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.rng.seeds import resolve_seed
 
 
 class Player:
-    """Plays a list in one compiled call, and one more wherever threads part or meet."""
+    """Plays a list in one compiled call. The list can be replaced in the middle of a run."""
 
-    def __init__(self, calls: Calls = (), workers: Workers | None = None) -> None:
-        self._workers = workers or Workers()
+    def __init__(self, calls: Calls = ()) -> None:
         self.load(calls)
 
     def load(self, calls: Calls) -> None:
-        if all(isinstance(call, Call) for call in calls):
-            playlist = Playlist(calls)  # type: ignore[arg-type]
-            self._start, self._finish = playlist.start, playlist.finish
-            return
-        stages: list[Callable[[], None]] = []
-        for kind, items in itertools.groupby(calls, type):
-            if kind is Call:
-                stages.append(Playlist(list(items)).play)  # type: ignore[arg-type]
-                continue
-            for item in items:
-                lanes = [Playlist(lane) for lane in item.lanes]  # type: ignore[union-attr]
-                self._workers.hire(len(lanes))
-                stages.append(partial(self._workers.play, lanes))
-        self._start = partial(_play_stages, stages)
+        playlist = Playlist(calls)
+        self._start, self._finish = playlist.start, playlist.finish
 
     def play(self) -> None:
         # This is all the Python in a step, and for one cell it costs more than the kernels.
         if stopped := self._start():
             self._finish(stopped)
-
-
-def _play_stages(stages: list[Callable[[], None]]) -> int:
-    for stage in stages:
-        stage()
-    return 0
 
 
 def due_synapses() -> Buffer:
@@ -111,15 +91,18 @@ class Runtime(BackEnd):
         state = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)
         return hashlib.sha256(state.encode()).digest()
 
-    def play_in(self, operation: Any, calls: Calls, workers: Workers | None) -> None:
+    def play_in(self, operation: Any, calls: Calls) -> None:
         # In the middle of a run Brian2 holds on to `run`, so the player must stay the same.
-        operation.player = operation.player or Player((), workers)
+        operation.player = operation.player or Player()
         operation.player.load(calls)
         operation.run = operation.player.play
 
     def play_for(self, pathway: Any, due: Buffer, calls: Callable[[], Calls], names: Any) -> None:
         pathway.initialise_queue()
         pathway.player = Player(calls())
+
+    def team(self, threads: int) -> np.ndarray:
+        return hire(min(threads, check_threads(-1)) - 1)
 
     def end_of(self, run: Run) -> float:
         return run.end

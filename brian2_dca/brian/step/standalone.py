@@ -20,9 +20,10 @@ from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.results import Results
 from brian2_dca.brian.step.running import Run, is_running
 from brian2_dca.jit.arrays import address_of
-from brian2_dca.jit.calls import Assign, Call, Calls, SideBySide, frame_of
-from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.jit.calls import Assign, Call, Calls, frame_of
+from brian2_dca.jit.frames import Buffer, Jobs, Now
 from brian2_dca.jit.objects import object_file
+from brian2_dca.jit.team import NAP_SECONDS, help_out, new_team
 
 #: Tells the program that Python has started it, and will raise its fault.
 _FROM_PYTHON = "BRIAN2_DCA_STARTED_BY_PYTHON"
@@ -62,7 +63,8 @@ class Program(BackEnd):
         self._stand_ins: dict[Any, np.ndarray] = {}
         self._buffers: dict[Buffer, int] = {}
         self._calls: dict[Call, int] = {}
-        self._lists = 0
+        self._lists = self._helpers = 0
+        self._team = new_team()
         self._written: set[ArrayVariable] = set()
         self._groups: list[Any] = []
         device.include_dirs.append(str(Path(__file__).parent))
@@ -162,6 +164,8 @@ class Program(BackEnd):
             if isinstance(word, Buffer):
                 self._buffer(word)
                 word = self._stand_ins[word]
+            if isinstance(word, Jobs):
+                word = self._table_of(word)
             if isinstance(word, np.ndarray):
                 yield (place := self._place(word))
                 name, dynamic = self._bound.get(place[0], (None, False))
@@ -172,6 +176,13 @@ class Program(BackEnd):
             else:
                 yield (_NONE, word) if length_of is None else (_LENGTH, length_of)
                 length_of = None
+
+    def _table_of(self, jobs: Jobs) -> np.ndarray:
+        if jobs not in self._stand_ins:
+            self._stand_ins[jobs] = jobs.table
+            for row, call in zip(jobs.table, jobs.calls, strict=True):
+                self._now(f"dca::job({self._address(row)}, {self._call(call)});")
+        return jobs.table
 
     def _call(self, call: Call) -> int:
         if call in self._calls:
@@ -201,11 +212,8 @@ class Program(BackEnd):
         k, self._lists = self._lists, self._lists + 1
         time = "0" if host is None else self.device.get_array_name(host.clock.variables["t"])
         self._now(f'dca::list({k}, {peek}, {due}, "{"" if host is None else host.name}", {time});')
-        for item in calls:
-            for call in (
-                (x for y in item.lanes for x in y) if isinstance(item, SideBySide) else [item]
-            ):
-                self._now(f"dca::append({k}, {self._call(call)});")
+        for call in calls:
+            self._now(f"dca::append({k}, {self._call(call)});")
         return k
 
     # What every back end does
@@ -246,13 +254,22 @@ class Program(BackEnd):
         """Return something that changes when the script seeds Brian2's generator."""
         return sum(kind == "seed" for kind, _ in self.queue)
 
-    def play_in(self, operation: Any, calls: Calls, workers: Any) -> None:
+    def play_in(self, operation: Any, calls: Calls) -> None:
         operation.code_objects.clear()
         self.play_after(operation, calls)
 
     def play_for(self, pathway: Any, due: Buffer, calls: Callable[[], Calls], names: Any) -> None:
         SynapticPathway.before_run(pathway, names)  # for the queue; it has no code
         self.play_after_delivery(pathway, due, calls())
+
+    def team(self, threads: int) -> np.ndarray:
+        if threads > 1 and not self._helpers:
+            self.device.extra_link_args.append("-pthread")
+        while self._helpers < threads - 1:
+            self._helpers += 1
+            call = self._call(Call(help_out, (self._team, self._helpers)))
+            self._now(f"dca::hire({call}, {self._helpers}, {NAP_SECONDS});")
+        return self._team
 
     def end_of(self, run: Run) -> Now:
         """The program's own time counts, since Ctrl-C may have ended an earlier run."""
@@ -262,7 +279,7 @@ class Program(BackEnd):
 
     def _finish_with(self, calls: Calls) -> None:
         """Make the calls if the program ends before the run does."""
-        words = (x for call in calls if isinstance(call, Call) for x in frame_of(call)[1])
+        words = (x for call in calls for x in frame_of(call)[1])
         tables = [self._stand_ins[x] for x in self.device.timed_arrays if x in self._stand_ins]
         roots = {id(_root(x)) for x in words if isinstance(x, np.ndarray)}
         needs_brian = any(id(table) in roots for table in tables)

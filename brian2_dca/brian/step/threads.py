@@ -1,50 +1,33 @@
-"""Threads that each play one list of calls when they are told to."""
-
-from __future__ import annotations
+"""The helpers of a team in runtime mode, which end when no list uses the team any more."""
 
 import threading
+import time
 import weakref
-from collections.abc import Sequence
-from queue import SimpleQueue
 
-from brian2_dca.jit.calls import Playlist
+import numpy as np
 
+from brian2_dca.jit.calls import Call, Playlist
+from brian2_dca.jit.team import DISMISSED, NAP_SECONDS, help_out, new_team
 
-def _serve(inbox: SimpleQueue[Playlist | None], outbox: SimpleQueue[int]) -> None:
-    while (playlist := inbox.get()) is not None:
-        outbox.put(playlist.start())
-        del playlist  # a waiting thread must keep no arrays alive
+#: Each thread that runs a network leads a team of its own.
+_led = threading.local()
 
 
-def _dismiss(inboxes: Sequence[SimpleQueue[Playlist | None]]) -> None:
-    for inbox in inboxes:
-        inbox.put(None)
+def _help(playlist: Playlist) -> None:
+    while not playlist.start():
+        time.sleep(NAP_SECONDS)
 
 
-class Workers:
-    """The caller and as many more threads as it takes, which end with this object.
-
-    A step lasts microseconds, so the hand-over is a bare queue: a future costs several times more.
-    """
-
-    def __init__(self) -> None:
-        self._inboxes: list[SimpleQueue[Playlist | None]] = []
-        self._outboxes: list[SimpleQueue[int]] = []
-        weakref.finalize(self, _dismiss, self._inboxes)
-
-    def hire(self, lanes: int) -> None:
-        while len(self._inboxes) < lanes - 1:
-            self._inboxes.append(SimpleQueue())
-            self._outboxes.append(SimpleQueue())
-            queues = self._inboxes[-1], self._outboxes[-1]
-            threading.Thread(target=_serve, args=queues, daemon=True).start()
-
-    def play(self, lanes: Sequence[Playlist]) -> None:
-        """Play the lanes side by side. Those that stop early are finished here, in their order."""
-        others = range(len(lanes) - 1)
-        for k in others:
-            self._inboxes[k].put(lanes[k + 1])
-        stops = [lanes[0].start(), *[self._outboxes[k].get() for k in others]]
-        if any(stops):
-            for lane, stopped in zip(lanes, stops, strict=True):
-                lane.finish(stopped)
+def hire(helpers: int) -> np.ndarray:
+    """Return the caller's team, with at least so many helpers."""
+    team = _led.team() if hasattr(_led, "team") else None
+    if team is None:
+        _led.memory, _led.threads = new_team(), []
+        team = _led.memory.view()  # the helpers hold only the memory
+        weakref.finalize(team, _led.memory.__setitem__, DISMISSED, 1)
+        _led.team = weakref.ref(team)
+    for slot in range(len(_led.threads) + 1, helpers + 1):
+        playlist = Playlist([Call(help_out, (_led.memory, slot))])
+        _led.threads.append(threading.Thread(target=_help, args=(playlist,), daemon=True))
+        _led.threads[-1].start()
+    return team

@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from brian2_dca.jit import kernel
-from brian2_dca.jit.calls import FULL, Call, Calls, Remedy, SideBySide, growing, play_once
+from brian2_dca.jit.calls import FULL, Call, Calls, Remedy, growing, play_once
 from brian2_dca.jit.frames import Buffer, Now
 from brian2_dca.jit.intrinsics import float_bits
+from brian2_dca.jit.team import Threads, side_by_side
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
 from brian2_dca.nmodl.engine.exchange import (
     gather_events,
@@ -125,12 +126,16 @@ def _phase(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
     return calls + [Call(scatter, (*sites.ends_of(link), start, stop)) for link in delivered]
 
 
-def _share_out(size: int, threads: int, calls: Callable[[int, int], list[Call]]) -> Calls:
+def _share_out(
+    size: int, threads: Threads | None, calls: Callable[[int, int], list[Call]]
+) -> Calls:
     """Even a light phase is shared out: each range then stays in its own core's cache."""
+    if threads is None:
+        return calls(0, size)
     # Threads meet at the edges of cache lines.
-    edges = sorted({size * k // threads // 8 * 8 for k in range(threads)} | {size})
+    edges = sorted({size * k // threads.lanes // 8 * 8 for k in range(threads.lanes)} | {size})
     lanes = [calls(start, stop) for start, stop in itertools.pairwise(edges)]
-    return [SideBySide(lanes)] if len(lanes) > 1 else [*lanes[0]]
+    return side_by_side(threads.team, lanes) if len(lanes) > 1 else lanes[0]
 
 
 def delivery_calls(sites: Sites, steps: float) -> list[Call]:
@@ -147,12 +152,12 @@ def watch_calls(sites: Sites) -> list[Call]:
     return [*_phase(sites, "watch", 0, sites.n), *delivery_calls(sites, 1.0)]
 
 
-def current_calls(sites: Sites, conductance: bool, threads: int = 1) -> Calls:
+def current_calls(sites: Sites, conductance: bool, threads: Threads | None = None) -> Calls:
     phase = "conductance" if conductance else "current"
     return _share_out(sites.n, threads, lambda start, stop: _phase(sites, phase, start, stop))
 
 
-def advance_calls(sites: Sites, threads: int = 1) -> Calls:
+def advance_calls(sites: Sites, threads: Threads | None = None) -> Calls:
     """Take the states from t to t + dt."""
 
     def lane(start: int, stop: int) -> list[Call]:
