@@ -9,12 +9,12 @@ from brian2 import Hz, ms, second
 from scipy import sparse
 
 import brian2_dca as dca
-from benchmarks import plain_brian
+from benchmarks import cuba, plain_brian
 from benchmarks.harness import Table, seconds, show
 from benchmarks.retina import in_standalone, time_run
 
 TAU, DELAY, DEAD_TIME, STEP = 20 * ms, 1.5 * ms, 2 * ms, 0.1 * ms
-SIZE, EXCITATORY = 100_000, 0.8
+SIZE, EXCITATORY, TRIES = 100_000, 0.8, 3
 
 
 def wiring(size, targets, excitation, inhibition):
@@ -34,7 +34,7 @@ def escape_noise(matrix, r0, step=1 * ms):
     return dca.MarkovGroup(matrix.shape[0], "dv/dt = -v/tau : 1", {"fire": fire}, matrix, **options)
 
 
-def leaky(matrix, drive, jump, step=1 * ms):
+def leaky(matrix, drive, jump, step=1 * ms, **more):
     """Brunel's neuron, in units of its threshold, with Poisson input from outside."""
     reset = {"effect": "v = 0.5", "targets": "v_post += w", "spike": True, "delay": DELAY}
     transitions = {
@@ -44,10 +44,10 @@ def leaky(matrix, drive, jump, step=1 * ms):
     names = {"tau": TAU, "drive": drive, "jump": jump}
     options = {"refractory": DEAD_TIME, "namespace": names, "seed": 1, "dt": step}
     model = "dv/dt = -v/tau : 1 (unless refractory)"
-    return dca.MarkovGroup(matrix.shape[0], model, transitions, matrix, **options)
+    return dca.MarkovGroup(matrix.shape[0], model, transitions, matrix, **options, **more)
 
 
-def in_brian(matrix, duration, step, make):
+def in_brian(matrix, duration, step, make, tries=1):
     """`make(size, options)` gives a group and any other objects. Each weight has its `Synapses`."""
 
     def build():
@@ -60,7 +60,7 @@ def in_brian(matrix, duration, step, make):
             synapses.connect(i=edges.row[edges.data == weight], j=edges.col[edges.data == weight])
         return b2.Network(group, monitor, others), lambda: np.array(monitor.count[:])
 
-    return plain_brian.standalone(build, duration)
+    return plain_brian.standalone(build, duration, tries)
 
 
 def escape_in_brian(r0, integrated):
@@ -122,43 +122,67 @@ def row(name, size, duration, ours, brian, nest=None):
     return [name, ours[1] / size / float(duration), cost, *cells, *["", ""] * (not nest)]
 
 
+def cuba_network():
+    matrix, duration = cuba.wiring(), 5 * second
+    brian, nest = cuba.in_brian(matrix, duration, TRIES), (*cuba.in_nest(matrix, second), second)
+    for name, run in [("CUBA", time_run), ("the same, standalone", in_standalone)]:
+        ours = run(lambda: cuba.here(matrix), duration, TRIES)[:2]
+        yield row(name, cuba.SIZE, duration, ours, brian, nest)
+
+
 def escape_network():
-    matrix, r0, duration = wiring(SIZE, 100, 0.1, -0.45), 2 * Hz, 2 * second
-    brian = min(in_brian(matrix, duration, STEP, escape_in_brian(r0, x)) for x in (True, False))
+    """Of Brian2's two forms, the one with `rand()` in each step is slower, and has one try."""
+    matrix, r0, duration = wiring(SIZE, 100, 0.1, -0.45), 2 * Hz, 1 * second
+    forms = [(escape_in_brian(r0, True), TRIES), (escape_in_brian(r0, False), 1)]
+    brian = min(in_brian(matrix, duration, STEP, *form) for form in forms)
     parameters = {"c_1": 0.0, "c_2": float(r0), "c_3": 1.0, "with_reset": False}
     parameters["dead_time"] = float(DEAD_TIME / ms)
     nest = *in_nest(matrix, 300 * ms, "pp_psc_delta", parameters), 300 * ms
     for name, run in [("escape noise", time_run), ("the same, standalone", in_standalone)]:
-        ours = run(lambda: escape_noise(matrix, r0), duration)[:2]
+        ours = run(lambda: escape_noise(matrix, r0), duration, TRIES)[:2]
         yield row(name, SIZE, duration, ours, brian, nest)
 
 
-def higher_rates():
-    """Weights shrink as the rate rises, so that the potential keeps its spread."""
-    for r0, duration in [(8, 1000), (32, 400), (128, 200)]:
-        shrink, r0, duration = (2 / r0) ** 0.5, r0 * Hz, duration * ms
-        matrix = wiring(SIZE, 100, 0.1 * shrink, -0.45 * shrink)
-        ours = time_run(lambda m=matrix, r=r0: escape_noise(m, r), duration, 2)[:2]
-        brian = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True))
-        yield row("escape noise", SIZE, duration, ours, brian)
+def high_rate():
+    """The weights are smaller, so that the potential keeps its spread."""
+    matrix, r0, duration = wiring(SIZE, 100, 0.1 / 8, -0.45 / 8), 128 * Hz, 200 * ms
+    ours = time_run(lambda: escape_noise(matrix, r0), duration, TRIES)[:2]
+    brian = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True), TRIES)
+    return row("escape noise", SIZE, duration, ours, brian)
 
 
 def brunel():
-    """Model A with g = 5 and twice the threshold drive, but a fixed number of targets."""
+    """Model A with g = 5 and twice the threshold drive, but a fixed number of targets.
+
+    Return its row, and those of the table of threads.
+    """
     jump, drive, duration = 0.1 / 20, 20_000 * Hz, 300 * ms
     matrix = wiring(12_500, 1250, jump, -5 * jump)
-    ours = time_run(lambda: leaky(matrix, drive, jump), duration, 2)[:2]
-    brian = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump))
+    times = {
+        mode: [
+            run(lambda k=k: leaky(matrix, drive, jump, threads=k), duration, TRIES)[:2]
+            for k in (1, 2)
+        ]
+        for mode, run in [("runtime", time_run), ("standalone", in_standalone)]
+    }
+    brian = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump), TRIES)
     parameters = {"E_L": 0.0, "V_th": 1.0, "V_reset": 0.5, "t_ref": float(DEAD_TIME / ms)}
     nest = *in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump)), duration
-    return row("Brunel's", matrix.shape[0], duration, ours, brian, nest)
+    threads = [
+        [mode, one[0] / float(duration), two[0] / float(duration), one[0] / two[0]]
+        for mode, (one, two) in times.items()
+    ]
+    return row("Brunel's", matrix.shape[0], duration, times["runtime"][0], brian, nest), threads
 
 
 def tables() -> Iterator[Table]:
     b2.BrianLogger.suppress_name("repeated_spike")
+    b2.prefs.logging.warn_for_unused_objects = False  # the retina's table has its cost
     columns = ["network", "rate (Hz)", "ours", "Brian2", "ratio", "NEST", "ratio"]
-    rows = [*escape_network(), *higher_rates(), brunel()]
-    yield Table("Neurons in continuous time: wall time per model time", columns, rows)
+    rows, (last, threads) = [*cuba_network(), *escape_network(), high_rate()], brunel()
+    yield Table("Neurons in continuous time: wall time per model time", columns, [*rows, last])
+    columns = ["mode", "one thread", "two threads", "ratio"]
+    yield Table("Brunel's network on threads: wall time per model time", columns, threads)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import brian2 as b2
 from brian2 import ms, mV
@@ -228,6 +229,10 @@ def beside_brian_and_arbor():
     for threads in (1, 2):
         mode = "runtime" + ", two threads" * (threads == 2)
         yield row(f"`hh` × {HH_CELLS:,}", mode, HH_STEPS, hh_here(threads), BRIAN, hh_brian)
+    work = [(partial(hh_cells, threads=threads), HH_CELLS, HH_STEPS) for threads in (1, 2)]
+    modes = "standalone", "standalone, two threads"
+    for mode, here in zip(modes, in_new_process(standalone, work), strict=True):
+        yield row(f"`hh` × {HH_CELLS:,}", mode, HH_STEPS, here, BRIAN, hh_brian)
     for (sites, steps), brian in zip(OU_WORK.items(), ou_brian, strict=True):
         name, here = f"`ou_input` × {sites:,}", ou_here(sites, steps, 1)
         yield row(name, "runtime", steps, here, BRIAN, brian)

@@ -16,7 +16,7 @@ from examples import wilson_cowan
 from tests.brian.mechanisms import files
 from tests.brian.mechanisms.test_meaning import POOL
 from tests.brian.neurons.support import monitored
-from tests.brian.neurons.test_thresholds import driven_by_sources
+from tests.brian.neurons.test_thresholds import DELAYS, WIRING, driven_by_sources
 from tests.statistics import assert_mean
 
 STORED = Path(__file__).parent / "stored"
@@ -108,7 +108,7 @@ def restored(build, version):
 
 @pytest.mark.parametrize(
     ("build", "version"),
-    [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 3), (events, 2), (pool, 1)]
+    [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 5), (events, 2), (pool, 1)]
     + [(bulk, 3), (bulk, 4)],
 )
 def test_checkpoints(build, version):
@@ -116,6 +116,28 @@ def test_checkpoints(build, version):
     network.run(50 * ms, namespace={})
     for now, then in zip(observe(), stored["50 ms later"], strict=True):
         np.testing.assert_allclose(now, then, rtol=1e-9)
+
+
+def test_a_checkpoint_from_one_stream_keeps_its_state_and_its_spikes_under_way():
+    stored, network, observe = restored(continuous, 3)
+    group, saved = network["leaky"], stored["objects"]["leaky"]
+    for name in ("v", "I", "lastspike", "not_refractory"):
+        assert (group.state(name, False)[:] == saved["variables"][name][0]).all()
+    # With the sources silent, each current is the stored one plus the spikes under way.
+    expected = group.I[:] * np.exp(-0.003 / group.tau_s_[:])
+    for _, _, source, _, cursor, sent in saved["timeline"]["queue"].reshape(-1, 6):
+        delays = np.asarray(DELAYS[int(source)])
+        for target in (2 + np.argsort(delays[2:]))[int(cursor) - 2 * int(source) :]:
+            age = stored["t"] + 0.003 - sent - delays[target]
+            expected[target] += WIRING[int(source), target] * np.exp(-age / group.tau_s_[target])
+    rates, group.nu = group.nu[:].copy(), 0 * b2.Hz
+    group.clock.dt = 1 * ms
+    network.run(3 * ms, namespace={})
+    assert len(saved["timeline"]["queue"]) and group.I[:] == pytest.approx(expected, rel=1e-12)
+    group.nu = rates
+    network.run(40 * second, namespace={})
+    _, _, i, t = observe()
+    assert_mean(np.histogram(t[i == 0], np.arange(1, 41))[0], 600)
 
 
 def test_a_checkpoint_whose_rates_were_held_over_each_step_goes_on_with_exact_ones():

@@ -98,6 +98,8 @@ def magnitude(a: Interval) -> Interval:
 @outline
 def power(base: Interval, exponent: Interval) -> Interval:
     p = exponent[0]
+    if base[0] == base[1] and p == exponent[1]:  # for infinities, which have no parity
+        return hull(base[0] ** p, base[0] ** p)
     if p == exponent[1] and p % 2.0 == 1.0:
         ends = hull(base[0] ** abs(p), base[1] ** abs(p))
         return ends if p > 0.0 else reciprocal(ends)
@@ -111,10 +113,13 @@ def power(base: Interval, exponent: Interval) -> Interval:
 
 @outline
 def remainder(a: Interval, b: Interval) -> Interval:
+    if a[0] == a[1] and b[0] == b[1]:
+        return hull(a[0] % b[0], a[0] % b[0])
     if b[0] == b[1] and a[1] - a[0] < 0.5 * abs(b[0]) and a[0] % b[0] <= a[1] % b[0]:
         return a[0] % b[0], a[1] % b[0]
     low, high = quotient(a, b)
-    if b[0] != b[1] and (whole := np.floor(low)) == np.floor(high):
+    if b[0] != b[1] and np.floor(low) == np.floor(high):
+        whole = np.floor(low)
         least, most = hull(whole * b[0], whole * b[1])
         return a[0] - most, a[1] - least
     return union((0.0, 0.0), b)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.instants import start_of
 from brian2_dca.events.sorting import sort_neurons, sorting_space
 from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.calls import FULL
@@ -103,9 +104,9 @@ def publish(grid: Grid, space: np.ndarray, log: np.ndarray, used: np.ndarray, no
 
 @inline
 def step_at(time: float, dt: float) -> int:
-    """Return the step that holds a time, by the very products at which the loops stop."""
+    """Return the step that holds a time, by the very numbers at which the loops stop."""
     step = int(time / dt)
-    return step + ((step + 1) * dt <= time) - (step * dt > time)
+    return step + (start_of((step + 1) * dt) <= time) - (start_of(step * dt) > time)
 
 
 @outline
@@ -117,7 +118,7 @@ def pass_steps(grid: Grid, log: SpikeLog, step: int, stop: int, dt: float) -> No
             step = max(step, step_at(log.times[passed], dt))
         if step < stop:
             step += 1
-            while passed < spikes and log.times[unsigned(passed)] < step * dt:
+            while passed < spikes and log.times[unsigned(passed)] < start_of(step * dt):
                 count = owe(grid, count, log.neurons[unsigned(passed)])
                 passed += 1
             count = pay(grid, count)

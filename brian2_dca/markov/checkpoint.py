@@ -11,7 +11,7 @@ from brian2_dca.markov.engine import Engine, Method
 from brian2_dca.sampling.algorithm import require, stored
 from brian2_dca.sampling.methods import DISCRETE_METHODS, flatten_sampler, rebuild_sampler
 
-FORMAT = 4
+FORMAT = 5
 
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:
@@ -20,7 +20,9 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
         state = state | {"latest": int(space[-1]), "shown_until": math.inf}
     # Before format 3 the variables were a neuron's whole state, even if its rates read the time.
     # Before format 4 no group went by state, so each goes on with the general loop.
-    return {"timeline": None, "method": state["sampler"]["method"], "by_state": False} | state
+    if state["format"] < 4:
+        state = {"timeline": None, "method": state["sampler"]["method"], "by_state": False} | state
+    return state
 
 
 def capture(engine: Engine) -> dict[str, Any]:
@@ -35,9 +37,10 @@ def capture(engine: Engine) -> dict[str, Any]:
         "time": engine.time,
         "shown_until": progress.shown_until,
         "method": method.name,
-        "sampler": flatten_sampler(method.sampler),
+        "sampler": None if engine.timeline else flatten_sampler(method.sampler),
         "by_state": method.by_state,
         "automaton": automaton.capture(tables) if tables and has_tables else None,
+        "last_spike": progress.last_spike,
         "stream": loop.stream.copy(),
         "times": np.array([progress.last_event, progress.next_high, progress.next_low]),
         "events": loop.events.copy(),
@@ -71,7 +74,11 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")
     loop, progress, grid, size = engine.loop, engine.loop.progress, engine.grid, engine.size
-    sampler = rebuild_sampler(state["sampler"], "dca" if by_state else method, size)
+    if state["timeline"] and not engine.timeline:
+        raise ValueError(f"{engine.name} was stored with a model in continuous time")
+    sampler = None
+    if not engine.timeline:
+        sampler = rebuild_sampler(state["sampler"], "dca" if by_state else method, size)
     tables = state["automaton"] if by_state else None
     if by_state:
         require(method in DISCRETE_METHODS, f"method {method!r} has no automaton")
@@ -91,10 +98,11 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     require(((neurons >= 0) & (neurons < size)).all(), "a spike's neuron is out of range")
     require(len(np.unique(late)) == len(late) and (owed > 0).all(), "late spikes do not add up")
     if timeline := engine.timeline:
-        present = max(state["time"], times[0])
-        timeline.restore(state["timeline"] or timeline.blank(present))
-    elif state["timeline"]:
-        raise ValueError(f"{engine.name} was stored with a model in continuous time")
+        saved = state["timeline"]
+        # Before format 5 all neurons drew from one stream, and proposals came from a sampler.
+        if state["format"] < 5 or saved is None:
+            saved = timeline.unplanned(saved, max(state["time"], times[0]))
+        timeline.restore(saved)
 
     for array, values in arrays:
         array[:] = values
@@ -102,7 +110,7 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     loop.log.times.assign(spike_t)
     progress.last_event, progress.next_high, progress.next_low = times
     progress.reached, progress.begun = state["time"], -math.inf
-    progress.shown_until = state["shown_until"]
+    progress.shown_until, progress.last_spike = state["shown_until"], state.get("last_spike", 0.0)
     engine.replace_method(Method(method, sampler, by_state))
     if tables or engine.automaton:
         automaton.restore(engine.require_automaton(), tables)

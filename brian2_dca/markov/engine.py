@@ -22,6 +22,7 @@ class Method:
     """A named sampler, until it retires. The flag is an array, so that compiled code can set it.
 
     If it goes `by_state`, the engine's automaton has the bulk, and the sampler is always "dca".
+    In continuous time there is no sampler, and the name has no effect.
     """
 
     def __init__(self, name: str, sampler: Sampler, by_state: bool = False) -> None:
@@ -48,16 +49,16 @@ class Engine:
         timeline: Timeline | None,
         method: str,
         may_switch: bool,
+        threads: int,
     ) -> None:
         self.name = name
         self.transitions, self.columns = tuple(transitions), tuple(columns)
         self.graph = graph
         self.size = len(graph.first) - 1
-        self.may_switch = may_switch
+        self.may_switch, self.threads = may_switch, threads
         by_state = timeline is None and method in DISCRETE_METHODS
-        self._method = Method(
-            method, empty_sampler("dca" if by_state else method, self.size), by_state
-        )
+        sampler = None if timeline else empty_sampler("dca" if by_state else method, self.size)
+        self._method = Method(method, sampler, by_state)
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
         #: Only a model in continuous time has one.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
 #: The neuron that has the event, or one of its targets.
@@ -77,6 +77,13 @@ def walk(*expressions: Expression) -> Iterator[Expression]:
     while waiting:
         yield (node := waiting.pop())
         waiting += getattr(node, "arguments", ())
+
+
+def rebuilt(node: Expression, change: Callable[[Expression], Expression]) -> Expression:
+    """Return an expression with each of its arguments changed."""
+    if isinstance(node, Apply | LookUp):
+        return replace(node, arguments=tuple(map(change, node.arguments)))
+    return node
 
 
 def states_in(*expressions: Expression) -> set[State]:

@@ -3,9 +3,18 @@
 from collections import Counter
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
-from brian2_dca.markov.expressions import Expression, State, Temporary, Weight, varies, walk
+from brian2_dca.markov.expressions import (
+    Expression,
+    LookUp,
+    State,
+    Temporary,
+    Weight,
+    states_in,
+    varies,
+    walk,
+)
 
 
 @dataclass(frozen=True)
@@ -72,8 +81,6 @@ class Rule:
     effect: tuple[Statement, ...]
     targets: tuple[Statement, ...]
     spike: bool
-    #: Whether there is one delay, or one for each connection.
-    delay: Literal["one", "each", None] = None
 
     @property
     def hazards(self) -> tuple[Expression, ...]:
@@ -113,6 +120,8 @@ class Model:
     #: The rest is for models in continuous time.
     equations: tuple[Equation, ...] = ()
     refractory: Expression | None = None
+    #: The timed arrays in equations, each with the hidden variable that holds its present value.
+    drives: tuple[tuple[str, LookUp], ...] = ()
     #: The variables that stand still, and ignore input, while a neuron is refractory.
     frozen: tuple[str, ...] = ()
 
@@ -125,7 +134,8 @@ class Model:
     def between_events(self) -> tuple[Expression, ...]:
         """All that is read other than at an event."""
         period = () if self.refractory is None else (self.refractory,)
-        return *self.hazards, *period, *(x for equation in self.equations for x in equation.parts)
+        parts = (x for equation in self.equations for x in equation.parts)
+        return *self.hazards, *period, *parts, *(drive for _, drive in self.drives)
 
     @cached_property
     def moving(self) -> frozenset[str]:
@@ -143,6 +153,22 @@ class Model:
     @cached_property
     def statements(self) -> tuple[Statement, ...]:
         return tuple(line for rule in self.rules for line in rule.effect + rule.targets)
+
+    @cached_property
+    def has_triggers(self) -> bool:
+        return any(rule.rate is None for rule in self.rules)
+
+    @cached_property
+    def written(self) -> frozenset[str]:
+        """The variables that events write."""
+        names = {line.target.name for line in self.statements if isinstance(line.target, State)}
+        return frozenset(names | ({"lastspike", "not_refractory"} if self.refractory else set()))
+
+    @cached_property
+    def read_at_source(self) -> frozenset[str]:
+        """The variables that `targets` read as `x_pre`."""
+        read = states_in(*(line.expression for rule in self.rules for line in rule.targets))
+        return frozenset(state.name for state in read if state.side == "own")
 
     @cached_property
     def reads_weight(self) -> bool:

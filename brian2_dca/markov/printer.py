@@ -80,6 +80,9 @@ def each(index: str, start: str, stop: str, body: Lines) -> Lines:
 
 
 class Printer:
+    #: What random functions draw from, and where a neuron's rates are listed.
+    stream, rate_list = "loop.stream", "loop.rates"
+
     def __init__(self, model: Model, one_weight: bool) -> None:
         self.model, self.one_weight = model, one_weight
         self.dtypes = dict(model.variables)
@@ -120,14 +123,14 @@ class Printer:
     def apply(self, node: Apply, of: Side | None) -> str:
         name, arguments = node.operation, [self.show(x, of) for x in node.arguments]
         if name in RANDOM_FUNCTIONS:
-            return f"{RANDOM_FUNCTIONS[name]}({', '.join(['loop.stream', *arguments])})"
+            return f"{RANDOM_FUNCTIONS[name]}({', '.join([self.stream, *arguments])})"
         if name in FUNCTIONS:
             return f"{FUNCTIONS[name]}({', '.join(arguments)})"
         if len(arguments) == 1:
             return f"({_OPERATORS[name]} {arguments[0]})"
         if name == "**" and node.arguments[1] not in (Number(2), Number(2.0)):
-            # Integer powers would truncate 2**-1 and overflow silently.
-            arguments[0] = f"np.float64({arguments[0]})"
+            # Whole powers would truncate 2**-1, overflow silently, and raise for 0**-1.
+            arguments = [f"np.float64({x})" for x in arguments]
         return "(" + f" {_OPERATORS[name]} ".join(arguments) + ")"
 
     # Variables and statements
@@ -208,7 +211,7 @@ class Printer:
 
     def list_rates(self, calls: Lines) -> Lines:
         return [
-            f"{''.join(f'loop.rates[{k}], ' for k, _ in rules)}= {call}"
+            f"{''.join(f'{self.rate_list}[{k}], ' for k, _ in rules)}= {call}"
             for rules, call in zip(self.parts, calls, strict=True)
         ]
 

@@ -27,6 +27,7 @@ class Progress(Struct):
     begun: float = 0.0  # the start of the latest step, or the end of the last run
     shown_until: float = math.inf  # where the last run ended, if the loop has gone past that
     last_event: float = 0.0
+    last_spike: float = 0.0  # in continuous time, where the floats of one instant may differ
     next_high: float = math.nan  # the next event's time as two floats; NaN until it is drawn
     next_low: float = 0.0
     changed: int = 0  # the length of `LoopState.changed`

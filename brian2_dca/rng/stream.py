@@ -6,12 +6,16 @@ array copies the stream. Block `n` has the counter (n, 0, 0, 0) and the key
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 from numpy import uint64
 
-from brian2_dca.jit import inline, outline
+from brian2_dca.jit import INLINE_OPTIONS, inline, outline
 from brian2_dca.jit.intrinsics import multiply_high, rarely_called, signed
+from brian2_dca.rng.own import next_own_word
 from brian2_dca.rng.threefry import threefry
 
 POSITION, NEXT_BLOCK, SEED, SUBSTREAM = range(4)
@@ -49,9 +53,18 @@ def refill(stream: np.ndarray) -> None:
     stream[NEXT_BLOCK] = first + uint64(BLOCKS)
 
 
+def next_word(stream: Any) -> uint64:
+    """Draw 64 random bits, in compiled code, from a sequential stream or a neuron's own."""
+    raise TypeError("next_word is for compiled code only")
+
+
+@overload(next_word, jit_options=INLINE_OPTIONS, strict=False)
+def _next_word(stream: Any) -> Any:
+    return next_in_sequence if isinstance(stream, types.Array) else next_own_word
+
+
 @inline
-def next_word(stream: np.ndarray) -> uint64:
-    """Draw 64 random bits."""
+def next_in_sequence(stream: np.ndarray) -> uint64:
     position = stream[POSITION]
     if position >= uint64(BATCH):
         refill(stream)

@@ -220,7 +220,7 @@ class Insertion:
         return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
 
     def _threads(self) -> Threads | None:
-        return Threads(self.threads, back_end().team(self.threads)) if self.threads > 1 else None
+        return back_end().threads(self.threads) if self.threads > 1 else None
 
     def _calls(self, slot: str) -> phases.Calls:
         sites, host = self.sites, self.host

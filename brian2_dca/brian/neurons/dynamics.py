@@ -1,9 +1,10 @@
 """What a group's text tells, before any run, about how its neurons change between events."""
 
+import ast
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import Any
 
-from brian2 import Equations, second
+from brian2 import DEFAULT_FUNCTIONS, Equations, second
 from brian2.equations.equations import (
     DIFFERENTIAL_EQUATION,
     FLOAT,
@@ -18,6 +19,7 @@ from scipy import sparse
 
 from brian2_dca.brian.step.neighbours import assigned_names
 from brian2_dca.markov.continuous.delays import Delays, as_delays
+from brian2_dca.markov.continuous.linear import drive_name
 from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.model import Transition
@@ -96,7 +98,7 @@ class Dynamics:
             or self.refractory is not None
             or len(rated) < len(transitions)
         )
-        self.columns = self._columns()
+        self.columns = (*self._columns(), *map(drive_name, range(self._most_drives())))
 
     def _names_in(self, texts: Iterable[Any], only_real: bool = False) -> set[str]:
         """Return the names in these texts, and in the subexpressions that they name."""
@@ -118,14 +120,18 @@ class Dynamics:
         kept = (x for x in used if x.type != SUBEXPRESSION and "shared" not in x.flags)
         return tuple(sorted(x.varname for x in kept))
 
-    def kind_of_delay(self, label: str) -> Literal["one", "each", None]:
-        if label not in self.delays:
-            return None
-        return "each" if isinstance(self.delays[label], Delays) else "one"
+    def _most_drives(self) -> int:
+        """Count the calls in the equations that may turn out to be timed arrays."""
+        used = self._names_in(self.lines.values()) & self.equations.names
+        codes = (x.expr.code for name in used if (x := self.equations[name]).expr is not None)
+        calls = (node for x in codes for node in ast.walk(ast.parse(" ".join(x.split()))))
+        called = (getattr(node.func, "id", None) for node in calls if isinstance(node, ast.Call))
+        return sum(name not in DEFAULT_FUNCTIONS for name in called)
 
     def timeline(self) -> Timeline | None:
         delays = {k: self.delays[x] for k, x in enumerate(self.transitions) if x in self.delays}
-        return Timeline(self.graph, self.columns, delays) if self.is_continuous else None
+        parts = self.graph, self.columns, list(self.transitions.values()), delays
+        return Timeline(*parts) if self.is_continuous else None
 
     def likely_method(self) -> str:
         """Rates form no small set if they follow a real number that events change. Bounds do."""

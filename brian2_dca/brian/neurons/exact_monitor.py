@@ -9,6 +9,7 @@ from brian2_dca.brian.neurons.group import MarkovGroup
 from brian2_dca.brian.neurons.planner import Recorder
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
 from brian2_dca.checks import check_format
+from brian2_dca.events.instants import start_of
 from brian2_dca.events.spike_grid import new_log, record
 from brian2_dca.jit.arrays import read_only
 from brian2_dca.jit.calls import Call, growing
@@ -56,7 +57,7 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         """The number of recorded spikes."""
         self._back_end.require_results("spikes")
         # A group may have gone past the end of the run, to finish a step.
-        end = self._engine.loop.progress.shown_until
+        end = start_of(self._engine.loop.progress.shown_until)
         return int(np.searchsorted(self._t.array[: self._i.used[0]], end))
 
     @property

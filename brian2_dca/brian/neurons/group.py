@@ -19,7 +19,7 @@ from brian2_dca.brian.step.objects import KernelGroup, logger
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
 from brian2_dca.brian.step.writes import OutsideWrites
-from brian2_dca.checks import check_choice, check_integer
+from brian2_dca.checks import check_choice, check_integer, check_threads
 from brian2_dca.markov import checkpoint
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.graph import as_graph
@@ -49,9 +49,12 @@ class MarkovGroup(KernelGroup, SpikeSource):
         The time after a spike for which transitions that spike are closed.
     method : str, optional
         The sampler. "auto" takes "dca", or "bulk" for a large group, while the rates form a small
-        set, and otherwise "composition_rejection".
+        set, and otherwise "composition_rejection". A model in continuous time needs none.
     seed : int, optional
         By default drawn from NumPy's global stream, when the first run starts.
+    threads : int, optional
+        The number of threads, or -1 for one on each core. It never changes a result. Only a model
+        in continuous time whose connections all have a delay can use more than one.
     dt, clock, when, order : optional
         When the group meets the rest of the network. They do not affect its own events.
     namespace, dtype, name : optional
@@ -68,6 +71,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         refractory: Any = False,
         method: str = "auto",
         seed: int | None = None,
+        threads: int = 1,
         dt: Any = None,
         clock: Any = None,
         when: str = "thresholds",
@@ -77,6 +81,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         name: str = "markovgroup*",
     ) -> None:
         N = check_integer("N", N, 1, 2**31 - 2)
+        threads = check_threads(threads)
         check_choice("method", method, ("auto", *METHODS))
         self._transitions = _checked_transitions(transitions)
         graph = as_graph(connectivity, N)
@@ -92,7 +97,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
             self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
         )
         parts = list(transitions), self._dynamics.columns, graph, self._dynamics.timeline()
-        self._engine = Engine(self.name, *parts, first_method, may_switch=method == "auto")
+        self._engine = Engine(self.name, *parts, first_method, method == "auto", threads)
         writes = OutsideWrites(self._engine.inbox)
         self._create_variables(dtype, writes)
         Translator(self, self._weight, {}).check_early(self._transitions)

@@ -21,9 +21,10 @@ from brian2.utils.stringtools import get_identifiers
 from brian2_dca.brian.step.objects import logger
 from brian2_dca.brian.step.variables import argument_count, linked_names
 from brian2_dca.markov import expressions as x
-from brian2_dca.markov.continuous.linear import linear_equation
+from brian2_dca.markov.continuous.linear import drive_name, linear_equation, with_drives
 from brian2_dca.markov.functions import RANDOM_FUNCTIONS
 from brian2_dca.markov.model import Equation, Model, Rule, Statement, Transition
+from brian2_dca.markov.numbers import Numbers
 from brian2_dca.markov.printer import FUNCTIONS
 
 _OPERATORS: dict[Any, str] = {
@@ -287,6 +288,13 @@ class Translator:
         self.arrays: dict[str, Variable] = {}
         self.values: dict[str, Variable] = {}
         self.tables: dict[str, TimedArray] = {}
+        self._drives: list[x.LookUp] = []
+        self._numbers = Numbers(self._is_real)
+        self.numbers = self._numbers.values
+
+    def _is_real(self, name: str) -> bool:
+        variable = self.arrays.get(name) or self.values.get(name)
+        return variable is not None and np.dtype(variable.dtype).kind == "f"
 
     def resolve(self, name: str) -> Any:
         if name.startswith("_") or not name.isascii() or name == "t_in_timesteps":
@@ -357,7 +365,12 @@ class Translator:
                 _refuse_equalities(parts["condition"], self.dynamics.lines)
         if transition.spike and self.dynamics.refractory is not None and parts["condition"]:
             parts["condition"] = x.Apply("and", (x.State("not_refractory"), parts["condition"]))
-        return Rule(**parts, spike=bool(transition.spike), delay=self.dynamics.kind_of_delay(name))
+        if complete:
+            for part in ("rate", "condition"):
+                parts[part] = parts[part] and self._numbers.out_of(parts[part], part == "rate")
+            for part in ("effect", "targets"):
+                parts[part] = tuple(map(self._numbers.out_of_statement, parts[part]))
+        return Rule(**parts, spike=bool(transition.spike))
 
     def equation(self, name: str, complete: bool = True) -> Equation:
         scope, text = _Scope(self, "own", at_event=False), self.group.equations[name].expr.code
@@ -366,6 +379,7 @@ class Translator:
                 scope.check(text := text.strip())
             tree = scope.translate(_parse(text)) if complete else scope.shape(text.strip())
             self.use(name, self.group.variables[name], "own")
+            tree = self._numbers.out_of(with_drives(tree, self.dynamics.lines, self._drives), True)
             return linear_equation(name, tree, self.dynamics.lines)
 
     def refractory(self) -> x.Expression | None:
@@ -377,7 +391,7 @@ class Translator:
             tree = _Scope(self, "own", at_event=False).amount(period, "it", second, "a time")
             if x.varies(tree, self.dynamics.lines):
                 raise ValueError(f"{period!r} must be constant between events")
-        return tree
+        return self._numbers.out_of(tree, True)
 
     def check_early(self, transitions: Mapping[str, Transition]) -> None:
         """Check all that does not need the namespace of a run."""
@@ -392,6 +406,9 @@ class Translator:
     def model(self, transitions: Mapping[str, Transition]) -> Model:
         rules = tuple(self.rule(name, transition) for name, transition in transitions.items())
         equations, refractory = tuple(map(self.equation, self.dynamics.lines)), self.refractory()
+        drives: Any = [(drive_name(k), self._numbers.out_of(x)) for k, x in enumerate(self._drives)]
+        types = {name: np.dtype(variable.dtype) for name, variable in self.values.items()}
+        types |= {name: np.dtype(type(value)) for name, value in self.numbers.items()}
         arrays, kinds = sorted(self.arrays.items()), {"b": "bool", "i": "int64", "u": "int64"}
         return Model(
             rules=rules,
@@ -399,13 +416,11 @@ class Translator:
             constants=tuple(
                 n for n, variable in arrays if variable.constant and n not in self.linked
             ),
-            values=tuple(
-                (name, kinds.get(np.dtype(variable.dtype).kind, "float64"))
-                for name, variable in sorted(self.values.items())
-            ),
+            values=tuple((name, kinds.get(types[name].kind, "float64")) for name in sorted(types)),
             tables=tuple(sorted(self.tables)),
             equations=equations,
             refractory=refractory,
+            drives=tuple(drives),
             frozen=self.dynamics.frozen,
             links=tuple(name for name, _ in arrays if name in self.linked),
             columns=self.dynamics.columns,

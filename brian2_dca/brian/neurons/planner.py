@@ -73,10 +73,19 @@ class MarkovPlanner(Planner):
         self.operation.clear()
         self.reads.stop()
         self._links = []
-        inputs = {name: table_of(table, self.clock) for name, table in translator.tables.items()}
+        inputs: dict[str, Any] = dict(translator.numbers)
+        inputs |= {name: table_of(table, self.clock) for name, table in translator.tables.items()}
         inputs |= self._variables(group, translator)
-        kind = ContinuousStepper if self.engine.timeline else DiscreteStepper
-        self._stepper = kind(self.engine, model, inputs, back_end().is_live)
+        if self.engine.timeline:
+            self._stepper = ContinuousStepper(self.engine, model, inputs, back_end().threads)
+        else:
+            self._stepper = DiscreteStepper(self.engine, model, inputs, back_end().is_live)
+        if self.engine.threads > 1 and (reason := self._stepper.serial_because):
+            logger.warn(
+                f"'{self.engine.name}' runs on one thread, not {self.engine.threads}: {reason}.",
+                "one_thread",
+                once=True,
+            )
 
     def _variables(self, group: Any, translator: Translator) -> dict[str, Any]:
         inputs = {}

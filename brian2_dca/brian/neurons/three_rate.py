@@ -155,7 +155,7 @@ class ThreeRateGroup(MarkovGroup):
         The mean time from firing to recovery.
     connectivity : sparse matrix, array or networkx graph, optional
         Entry (i, j) is the number of synapses from i to j.
-    method, seed, dt, clock, when, order, name : optional
+    method, seed, threads, dt, clock, when, order, name : optional
         As for `MarkovGroup`.
     """
 
@@ -170,6 +170,7 @@ class ThreeRateGroup(MarkovGroup):
         *,
         method: str = "auto",
         seed: int | None = None,
+        threads: int = 1,
         dt: Any = None,
         clock: Any = None,
         when: str = "thresholds",
@@ -194,6 +195,7 @@ class ThreeRateGroup(MarkovGroup):
             connectivity,
             method=method,
             seed=seed,
+            threads=threads,
             dt=dt,
             clock=clock,
             when=when,

@@ -10,6 +10,7 @@ from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.running import Run
 from brian2_dca.jit.calls import Assign, Call, Calls
 from brian2_dca.jit.frames import Buffer, Now
+from brian2_dca.jit.team import Threads
 
 
 class BackEnd(ABC):
@@ -71,6 +72,9 @@ class BackEnd(ABC):
     @abstractmethod
     def team(self, threads: int) -> np.ndarray:
         """Return the argument that stands for so many threads, or one for each core if fewer."""
+
+    def threads(self, count: int) -> Threads:
+        return Threads(count, self.team(count))
 
     @abstractmethod
     def end_of(self, run: Run) -> float | Now:

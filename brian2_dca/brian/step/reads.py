@@ -41,11 +41,15 @@ class OutsideReads:
         group: Any,
         wanted: Inbox,
         show: Call,
+        settle: Sequence[Call],
         on_loan: np.ndarray,
         prepared: list[Any],
         unprepared: list[Any],
     ) -> list[Call]:
-        """Let `show` serve the neurons in `wanted`. Return what must end each step."""
+        """Let `show` serve the neurons in `wanted`. Return what must end each step.
+
+        Python and the next run may come after an interrupt, so for them `settle` comes first.
+        """
         everyone = Call(note_all, (wanted.state,))
         users = list(users_of(set(self._variables), prepared))
         for user in active_of(CodeRunner, users):
@@ -56,7 +60,7 @@ class OutsideReads:
             else:
                 note = _note_monitored(user, group, wanted) or everyone
                 self._hooks += back_end().play_before(user, [note, show])
-        self._finish = [everyone, show]
+        self._finish = [*settle, everyone, show]
         self._show_all = back_end().on_demand(self._finish)
         if active_of(Operation, users) or active_of(CodeRunner, unprepared):
             return [everyone, show]

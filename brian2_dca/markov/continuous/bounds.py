@@ -7,6 +7,7 @@ bound of `r0*exp(v)` then costs one exponential. Booleans are ordered as False <
 The code reads `low_x` and `high_x` for a moving variable x, and the times `t` and `end`.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 
 from brian2_dca.markov.continuous.linear import NotLinear, slope_of
@@ -167,6 +168,19 @@ class Ranges:
             except NotLinear:
                 pass
         return f"{self.real(a, end)}, {self.real(b, _other(end))}"
+
+    def clear(self, node: Expression) -> str:
+        """Return until when, up to `end`, a condition is sure not to hold, or minus infinity."""
+        match (isinstance(node, Apply) and _in_other_terms(node)) or node:
+            case Apply("and" | "or" as operation, parts) if self.varies(node):
+                ends = ", ".join(map(self.clear, parts))
+                return f"{'max' if operation == 'and' else 'min'}({ends})"
+            case Apply(">" | ">=", (a, b)) if self.varies(node):
+                with contextlib.suppress(NotLinear):
+                    slope = self.real(slope_of(gap := Apply("-", (a, b)), self.equations), UPPER)
+                    now = f"np.float64({self.show(gap)})"
+                    return f"clear_of({self.end(node, UPPER)}, {now}, {slope}, t, end)"
+        return f"(-math.inf if {self.end(node, UPPER)} else end)"
 
     def top_of_rate(self, node: Expression) -> str:
         """Exponentials that are only scaled and added up need not be exact, for a bound."""

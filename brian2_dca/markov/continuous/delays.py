@@ -24,10 +24,10 @@ def _from_dense(matrix: np.ndarray, sources: np.ndarray, graph: Graph) -> np.nda
     seconds = matrix[sources, graph.target]
     connected = np.zeros(matrix.shape, dtype=bool)
     connected[sources, graph.target] = True
-    if not seconds.all() and matrix[~connected].any():
+    if len(seconds) and not seconds.any() and matrix[~connected].any():
         raise ValueError(
-            "the delays do not have the pattern of connectivity: some connections have none, and "
-            "some pairs without a connection have one"
+            "the delays do not have the pattern of connectivity: no connection has one, but "
+            "some pairs without a connection do"
         )
     return seconds
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from brian2_dca.events.intervals import Interval, scaled
 from brian2_dca.jit import inline, outline
-from brian2_dca.jit.intrinsics import rarely_called
-from brian2_dca.markov.functions import Table, exact_row
-from brian2_dca.rng.polynomials import exp
+from brian2_dca.jit.intrinsics import bits_float, float_bits, rarely_called, unsigned
+from brian2_dca.markov.functions import Table, exact_row, look_up
+from brian2_dca.rng.polynomials import exp, minimum, select
 
 #: Below this, a difference of two exponentials would cancel, and its series is used.
 SMALL = 1 / 16
@@ -30,9 +30,9 @@ def _exprel_series(z: float) -> float:
 def relax(x: float, scale: float, own: float, rest: float, h: float) -> float:
     z = scale * own * h
     if abs(z) < SMALL:
-        return x + scale * (own * x + rest) * h * _exprel_series(z)
+        return x + scaled(scale, scaled(own, x) + rest) * h * _exprel_series(z)
     goal = -rest / own
-    return goal + (x - goal) * exp(z)
+    return goal + scaled(x - goal, exp(z))
 
 
 @inline
@@ -139,15 +139,12 @@ def solve_system(space: np.ndarray, x: np.ndarray, h: float) -> None:
 @inline
 def reach(x: float, scale: float, own: float, rest: float, h: float, upper: bool) -> float:
     """Return one end of the range of x, given the end of `rest` that pushes it that way."""
-    growth = scale * own
-    if growth < 0.0:
-        z, goal = -growth * h, -rest / own
-        # The fraction is a little more than 1 - exp(-z), and much quicker.
-        far = goal if z >= 2.0 else x + scaled(z / (1.0 + 0.5 * z), goal - x)
-    else:
-        slope = scaled(scale, own * x + rest)
-        far = x + scaled(slope, math.expm1(growth * h) / growth if growth else h)
-    return x if (far <= x if upper else far >= x) | math.isnan(x) else far
+    z, slope = -scale * own * h, scaled(scale, scaled(own, x) + rest)
+    # This is a little more than (1 - exp(-z))/z, and much quicker. There is no branch, since that
+    # would follow each target's refractoriness and horizon.
+    stretched = select(z > -2.0, h / (1.0 + 0.5 * z), math.inf)
+    far = select(z >= 2.0, -rest / own, x + scaled(slope, stretched))
+    return select((far <= x if upper else far >= x) | math.isnan(x), x, far)
 
 
 @inline
@@ -157,6 +154,32 @@ def narrowed(end: float, now: float, slope: float, h: float, upper: bool) -> flo
         return now
     far = now + scaled(h, slope)
     return far if (far < end if upper else far > end) else end
+
+
+@inline
+def epoch_of(t: float, fastest: float, spread: float, is_coupled: bool) -> float:
+    """Return the time as of which amplitudes are kept at `t`. It depends on nothing but `t`.
+
+    `fastest` is the largest size of a rate of growth, and `spread` the largest difference of two.
+    An epoch is so short that no term cancels more than a few bits of another.
+    """
+    longest = minimum(0.5, (8.0 if is_coupled else 32.0) / fastest)
+    longest = minimum(longest, 3.0 / spread) if is_coupled else longest
+    span = bits_float(float_bits(longest) & unsigned(0x7FF << 52))
+    epoch = np.floor(t * (1.0 / span)) * span
+    return select(t - epoch <= span, epoch, t)
+
+
+@outline
+def stretch(table: Table, t: float, column: float) -> tuple[float, float, float]:
+    """Return a timed array's value at `t`, a time from which it has had it, and one until which."""
+    row = exact_row(table, t)
+    value, following = look_up(table, row, column), row + 1
+    last = min(len(table.values), row + MOST_ROWS)
+    while following < last and look_up(table, following, column) == value:
+        following += 1
+    until = following * table.step if following < len(table.values) else math.inf
+    return value, row * table.step if row else -math.inf, until
 
 
 @outline

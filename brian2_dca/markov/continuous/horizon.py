@@ -8,25 +8,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import bits_float, float_bits, unsigned
-from brian2_dca.markov.state import BAD_RATE, DONE, RETIRED
-from brian2_dca.rng.stream import uniform
-
-#: The first columns of a neuron's row: the time at which its variables have the row's values, its
-#: bound, its horizon, and the length of the last search step. That is not positive while the bound
-#: and the horizon are out of date.
-SINCE, BOUND, DUE, STEP = range(4)
-HEAD = 4
-
-#: Why the loop returned, besides the reasons that it shares with the discrete one.
-QUEUE_FULL, ABOVE_BOUND, UNBOUNDED, UNDECIDED, CASCADE, BAD_REFRACTORY = range(
-    RETIRED + 1, RETIRED + 7
-)
-#: What a proposal can give in place of a transition.
-REJECTED, EXCEEDED = -1, -2
 
 FIRST_STEP = 1e-3
 #: Near the time 0, floats are far denser than a search needs.
@@ -34,13 +17,8 @@ SHORTEST_STEP = 2.0**-70
 #: A bound is good if it is within this factor of the present rate, or if it is expected to give no
 #: more than this many proposals before the horizon.
 TIGHT, FEW_PROPOSALS = 4.0, 2.0
-#: How many steps a search may take before the loop goes on, and how many of the shortest in a row.
-MOST_STEPS, MOST_BLIND_STEPS = 256, 4096
-
-
-@inline
-def mark_stale(rows: np.ndarray, neuron: int) -> None:
-    rows[neuron, STEP] = -abs(rows[neuron, STEP])
+#: How many of the shortest steps a search may take in a row.
+MOST_BLIND_STEPS = 4096
 
 
 @inline
@@ -49,16 +27,11 @@ def just_after(t: float) -> float:
 
 
 @inline
-def thin(rates: np.ndarray, total: float, bound: float, stream: np.ndarray) -> int:
-    """Accept a proposal as one of the transitions, each with the chance rate / bound."""
-    if not total <= bound:
-        return EXCEEDED if total < math.inf else REJECTED  # a bad rate is reported by the plan
-    remaining = uniform(stream) * bound
-    for k in range(len(rates)):
-        remaining -= rates[k]
-        if remaining < 0.0:
-            return k
-    return REJECTED
+def clear_of(may_hold: bool, gap: float, slope: float, t: float, end: float) -> float:
+    """Return until when a gap stays below 0, given the top of its slope's range up to `end`."""
+    if not may_hold:
+        return end
+    return min(t - (1.0 - 1e-9) * gap / slope, end) if gap < 0.0 < slope else -math.inf
 
 
 @splice
@@ -72,22 +45,23 @@ def bound_rate(
     now: float,
     limit: float,
     rate: float,
-    step: float,
 ) -> tuple[float, float]:
     """Return the top of the rate's range, and a horizon up to `limit` for which that is good."""
     end = limit
     while True:
         high, never_negative = rate_range(m, own, x, now, end)
-        if end <= just_after(now):
-            return high, end
-        if high <= TIGHT * rate or high * (end - now) <= FEW_PROPOSALS:
+        if end <= just_after(now) or high <= TIGHT * rate or high * (end - now) <= FEW_PROPOSALS:
             # A rate that turns negative is followed to where it does, and then reported.
             if (
                 never_negative
+                or end <= just_after(now)
                 or end < math.inf
                 and rate_at(m, own, state_at(m, own, end), end) >= 0
             ):
+                if end < limit:
+                    m.steps[own] = end - now
                 return high, end
+        step = min(m.steps[own] or FIRST_STEP, max(now, 1.0))
         end = max(now + min(4.0 * step, 0.5 * (end - now)), just_after(now))
 
 
@@ -95,70 +69,48 @@ def bound_rate(
 def search_trigger(
     state_at: Callable[..., Any],
     trigger_at: Callable[..., int],
-    may_trigger: Callable[..., bool],
+    sure_until: Callable[..., float],
+    clear_until: Callable[..., float],
     m: Any,
     own: int,
     x: Any,
     now: float,
     limit: float,
-    step: float,
-) -> tuple[float, float]:
-    """Return a time before which no condition holds, or NaN, and the length of the first step.
+) -> float:
+    """Return a time before which no condition holds, or NaN.
 
-    Steps are halved until their range excludes every condition, so they close in on the first float
-    at which one holds. The search looks about as far ahead as the neuron has been left alone.
+    For a linear condition that is a step with the highest possible curvature, or else slope, so
+    horizons close in on a crossing from below. Otherwise a step is halved until its range excludes
+    every condition. Where no range decides, the floats are tried one by one.
     """
-    start, end, first, steps, blind = now, limit, 0.0, 0, 0
+    sure = min(sure_until(m, own, x, now), limit)
+    if now <= sure <= just_after(now) < now + m.steps[own]:
+        m.steps[own] = SHORTEST_STEP  # the next float is likely to do, or else the search below
+        return min(just_after(now), limit)
+    if sure > just_after(now):
+        # While the steps grow, the neuron may be coming to rest, and then needs no more.
+        if sure - now > m.steps[own] and clear_until(m, own, x, now, limit) == limit:
+            return limit
+        m.steps[own] = sure - now
+        return sure
+    start, end, step, blind = now, limit, math.nan, 0
     while True:
-        if may_trigger(m, own, x, start, end):
-            if end > just_after(start):
-                end = max(start + min(2.0 * step, 0.5 * (end - start)), just_after(start))
-                continue
-            blind += 1
-            if blind > MOST_BLIND_STEPS:
-                return math.nan, step
-        else:
-            blind, steps = 0, steps + 1
-        if end == limit:
-            return end, first or step
+        clear = clear_until(m, own, x, start, end)
+        if clear == limit:
+            return limit
+        if math.isnan(step):  # as it is seldom needed, it is kept apart from the row
+            step = min(m.steps[own] or FIRST_STEP, max(now, 1.0))
+        if clear == end or clear > just_after(start) and end <= start + 4.0 * step:
+            m.steps[own] = clear - start
+            return clear
+        if end > just_after(start):
+            step = max(step, 0.5 * (clear - start))
+            end = max(start + min(4.0 * step, 0.5 * (end - start)), just_after(start))
+            continue
+        x, blind = state_at(m, own, end), blind + 1
+        if end == limit or trigger_at(m, own, x, end) >= 0:
+            return end
+        if blind > MOST_BLIND_STEPS:
+            return math.nan
         step = end - start
-        first = first or step
-        if not blind and (steps >= MOST_STEPS or end - now > now - m.real[own, SINCE]):
-            return end, first
-        x = state_at(m, own, end)
-        if trigger_at(m, own, x, end) >= 0:
-            return end, first
         start, end = end, min(end + 2.0 * step, limit)
-
-
-@splice
-def look_ahead(
-    free_from: Callable[..., float],
-    state_at: Callable[..., Any],
-    rate_at: Callable[..., float],
-    trigger_at: Callable[..., int],
-    find_bound: Callable[..., tuple[float, float]],
-    find_trigger: Callable[..., tuple[float, float]],
-    m: Any,
-    own: int,
-    now: float,
-) -> tuple[int, bool]:
-    """Set a neuron's bound and horizon. Return a status, and whether a condition holds now."""
-    limit = free_from(m, own, now)
-    if not limit > now:
-        return BAD_REFRACTORY, False
-    x, step = state_at(m, own, now), min(abs(m.real[own, STEP]) or FIRST_STEP, max(now, 1.0))
-    if trigger_at(m, own, x, now) >= 0:
-        m.real[own, DUE], m.real[own, STEP] = now, step
-        return DONE, True
-    rate = rate_at(m, own, x, now)
-    if not rate < math.inf:
-        return BAD_RATE, False
-    bound, end = find_bound(m, own, x, now, limit, rate, step)
-    if not bound < math.inf:
-        return UNBOUNDED, False
-    due, step = find_trigger(m, own, x, now, end, end - now if end < limit else step)
-    if math.isnan(due):
-        return UNDECIDED, False
-    m.real[own, BOUND], m.real[own, DUE], m.real[own, STEP] = bound, due, step
-    return DONE, False

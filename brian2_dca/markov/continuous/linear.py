@@ -1,8 +1,19 @@
 """Reads the coefficients of linear equations from their trees."""
 
+import contextlib
 from collections.abc import Collection, Mapping
 
-from brian2_dca.markov.expressions import Apply, Expression, Number, State, Time, varies, walk
+from brian2_dca.markov.expressions import (
+    Apply,
+    Expression,
+    LookUp,
+    Number,
+    State,
+    Time,
+    rebuilt,
+    varies,
+    walk,
+)
 from brian2_dca.markov.model import Equation
 
 ONE, ZERO = Number(1.0), Number(0.0)
@@ -68,11 +79,32 @@ def _common_factor(node: Expression, moving: Collection[str]) -> tuple[Expressio
     return ONE, node
 
 
+def drive_name(k: int) -> str:
+    return f"_drive{k}"
+
+
+def with_drives(node: Expression, moving: Collection[str], drives: list[LookUp]) -> Expression:
+    """Put a hidden variable in the place of each timed array of the time, and list those."""
+    if isinstance(node, LookUp) and Time() in walk(node):
+        time, *column = node.arguments
+        is_fixed = not any(varies(x, moving) for x in column)
+        with contextlib.suppress(NotLinear):
+            terms = terms_of(time, moving)
+            if is_fixed and set(terms) <= {Time(), None} and terms.get(Time()) == ONE:
+                drives += [node] * (node not in drives)
+                return State(drive_name(drives.index(node)))
+        raise NotLinear(
+            f"it can read the timed array {node.table!r} only at t, or at t plus or minus a time "
+            "that is constant between events, and in such a column"
+        )
+    return rebuilt(node, lambda part: with_drives(part, moving, drives))
+
+
 def linear_equation(name: str, derivative: Expression, moving: Collection[str]) -> Equation:
     if Time() in walk(derivative):
         raise NotLinear(
             "it reads the time, but its coefficients must be constant between events; use a "
-            "parameter that run_regularly or a transition sets, or a NeuronGroup"
+            "TimedArray, a parameter that run_regularly or a transition sets, or a NeuronGroup"
         )
     scale, inner = _common_factor(derivative, moving)
     terms = terms_of(inner, moving)

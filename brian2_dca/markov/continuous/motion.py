@@ -6,8 +6,6 @@ variables drive each other, or a chain is longer than three, the system's matrix
 
 from collections.abc import Callable, Iterator, Mapping
 
-import networkx as nx
-
 from brian2_dca.markov.continuous.bounds import LOWER, UPPER, Ranges
 from brian2_dca.markov.continuous.linear import ZERO, right_side, sum_of
 from brian2_dca.markov.expressions import Expression, State
@@ -23,15 +21,17 @@ class Motion:
 
     def __init__(self, show: Callable[[Expression], str], equations: Mapping[str, Equation]):
         self.show, self.equations = show, equations
-        drives = nx.DiGraph((x, name) for name, eq in equations.items() for x, _ in eq.inputs)
-        drives.add_nodes_from(equations)
-        merged = nx.condensation(drives)
-        members = {k: sorted(merged.nodes[k]["members"]) for k in merged}
+        #: For each variable, all that drive it, however indirectly, and itself.
+        self.sources = {name: {name} for name in equations}
+        for _ in equations:
+            for name, equation in equations.items():
+                self.sources[name].update(*(self.sources[x] for x, _ in equation.inputs))
+        ordered = sorted(equations, key=lambda name: (len(self.sources[name]), name))
+        blocks = (tuple(x for x in ordered if self.sources[x] == self.sources[y]) for y in ordered)
         #: Groups of variables that drive each other, after those that drive them.
-        self.blocks = [members[k] for k in nx.lexicographical_topological_sort(merged, members.get)]
-        hard = {name for name in equations if any(len(x) > 3 for x in self.chains([name]))}
-        self.system = sorted(hard.union(*(nx.ancestors(drives, name) for name in hard)))
-        self.hard = hard
+        self.blocks = list(dict.fromkeys(blocks))
+        self.hard = {name for name in equations if any(len(x) > 3 for x in self.chains([name]))}
+        self.system = sorted(self.hard.union(*(self.sources[name] for name in self.hard)))
 
     def chains(self, chain: list[str]) -> Iterator[list[str]]:
         """Yield the longer chains that end in this one, up to a length of four."""
@@ -53,7 +53,8 @@ class Motion:
     def scales(self) -> Lines:
         return [f"scale_{name} = {self.real(eq.scale)}" for name, eq in self.equations.items()]
 
-    def term(self, chain: list[str]) -> str:
+    def gain(self, chain: list[str]) -> str:
+        """Return what the last variable of a chain gets from a unit of the first."""
         links = zip(chain, chain[1:], strict=False)
         factors = [f"({self.coefficient(source, name)})" for source, name in links]
         growths = [f"growth_{name}" if name else "0.0" for name in chain]
@@ -61,25 +62,36 @@ class Motion:
             kernel = f"chain_of_two({', '.join(growths)}, exp_{chain[0]}, exp_{chain[1]}, h)"
         else:
             kernel = f"chain_of_three({', '.join(growths)}, h)"
-        return " * ".join([f"own_{chain[0]}" if chain[0] else "1.0", *factors, kernel])
+        return f"scaled({' * '.join(factors)}, {kernel})"
+
+    def relaxed(self, name: str, start: str) -> str:
+        equation = self.equations[name]
+        if equation.constant is None:
+            return f"scaled({start}, exp_{name})"
+        terms = f"{self.real(equation.own)}, {self.real(equation.constant)}"
+        return f"relax({start}, scale_{name}, {terms}, h)"
+
+    def driving(self, name: str) -> list[list[str]]:
+        return [chain for chain in self.chains([name]) if chain != [_CONSTANT, name]]
 
     def value(self, name: str) -> str:
         if name in self.hard:
             return f"m.vectors[0, {self.system.index(name)}]"
-        equation = self.equations[name]
-        alone = f"own_{name} * exp_{name}"
-        if equation.constant is not None:
-            terms = f"{self.real(equation.own)}, {self.real(equation.constant)}"
-            alone = f"relax(own_{name}, scale_{name}, {terms}, h)"
-        chains = [chain for chain in self.chains([name]) if chain != [_CONSTANT, name]]
-        return " + ".join([alone, *map(self.term, chains)])
+        terms = [
+            f"scaled(own_{chain[0]}, {self.gain(chain)})" if chain[0] else self.gain(chain)
+            for chain in self.driving(name)
+        ]
+        return " + ".join([self.relaxed(name, f"own_{name}"), *terms])
+
+    def growths(self) -> Lines:
+        return [*self.scales(), *(f"growth_{x} = {self.coefficient(x, x)}" for x in self.equations)]
+
+    def exponentials(self) -> Lines:
+        return [f"exp_{name} = exp(growth_{name} * h)" for name in self.equations]
 
     def values(self) -> Lines:
         """Return the body of a function that gives all variables at the end of `h`."""
-        lines = self.scales()
-        for name in self.equations:
-            lines.append(f"growth_{name} = {self.coefficient(name, name)}")
-            lines.append(f"exp_{name} = exp(growth_{name} * h)")
+        lines = [*self.growths(), *self.exponentials()]
         if self.system:
             lines.append("m.matrices[0] = 0.0")
             for i, name in enumerate(self.system):
@@ -124,3 +136,53 @@ class Motion:
                 for x in block
             ]
         return [*lines, f"return {as_tuple(f'low_{x}, high_{x}' for x in self.equations)}"]
+
+
+class Amplitudes:
+    """Prints the same motion where all neurons share it, as an affine map from a shared epoch.
+
+    A neuron's amplitudes `c` are the values that it would have had at the epoch. The tuple `f` has
+    the epoch and the map's entries for one time, so it serves all targets of a spike.
+    """
+
+    def __init__(self, motion: Motion) -> None:
+        self.motion, self.names = motion, list(motion.equations)
+        self.entries = ["epoch"]
+        #: For each variable, the terms that others and the constants add to it.
+        self.others: dict[str, list[str]] = {}
+        self.own: dict[str, tuple[str, str]] = {}
+        for name in self.names:
+            self.own[name] = self.entry(f"exp_{name}"), self.entry(f"1.0 / exp_{name}")
+            gains: dict[str, list[str]] = {}
+            if motion.equations[name].constant is not None:
+                gains[_CONSTANT] = [motion.relaxed(name, "0.0")]
+            for chain in motion.driving(name):
+                gains.setdefault(chain[0], []).append(motion.gain(chain))
+            self.others[name] = [
+                self.entry(" + ".join(terms)) + (f" * c_{source}" if source else "")
+                for source, terms in gains.items()
+            ]
+
+    def entry(self, text: str) -> str:
+        self.entries.append(text)
+        return f"f[{len(self.entries) - 1}]"
+
+    def moment(self) -> Lines:
+        lines = [*self.motion.growths(), "low, high = math.inf, -math.inf"]
+        for name in self.names:
+            lines.append(f"low, high = minimum(low, growth_{name}), maximum(high, growth_{name})")
+        is_coupled = any(equation.inputs for equation in self.motion.equations.values())
+        lines.append(f"epoch = epoch_of(t, maximum(abs(low), abs(high)), high - low, {is_coupled})")
+        lines.append("h = t - epoch")
+        return [*lines, *self.motion.exponentials(), f"return {as_tuple(self.entries)}"]
+
+    def forward(self) -> str:
+        terms = ([f"{self.own[x][0]} * c_{x}", *self.others[x]] for x in self.names)
+        return as_tuple(map(" + ".join, terms))
+
+    def backward(self) -> Lines:
+        lines = []
+        for (name,) in self.motion.blocks:
+            rest = " - ".join([f"x[{self.names.index(name)}]", *self.others[name]])
+            lines.append(f"c_{name} = ({rest}) * {self.own[name][1]}")
+        return lines

@@ -1,50 +1,101 @@
-"""What an engine in continuous time holds besides its sampler and stream, and its stored form."""
+"""What an engine in continuous time holds, and its stored form."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.calendar import calendar_shape
 from brian2_dca.events.heap import stored_heap
+from brian2_dca.events.instants import within_reach
 from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.frames import Buffer
 from brian2_dca.markov.continuous import agenda as due
 from brian2_dca.markov.continuous.delays import Delays
-from brian2_dca.markov.continuous.horizon import BOUND, DUE, HEAD, SINCE, STEP
+from brian2_dca.markov.continuous.lanes import CHUNK, EVENT, Lane, Lanes
+from brian2_dca.markov.continuous.limits import LIMITS
+from brian2_dca.markov.continuous.neuron import BOUND, DUE, HEAD, HORIZON, SINCE
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
+from brian2_dca.markov.model import Transition
 from brian2_dca.sampling.algorithm import require, stored
 
 LINE = 8  # numbers in a cache line
+
+
+def _routes(transitions: Sequence[Transition], delays: Mapping[int, float | Delays]) -> due.Routes:
+    lag, row = np.full(len(transitions), math.nan), np.full(len(transitions), -1)
+    each: list[Delays] = []
+    for k, delay in delays.items():
+        if isinstance(delay, Delays):
+            lag[k], row[k] = delay.seconds.min(), len(each)
+            each.append(delay)
+        else:
+            lag[k] = delay
+    each = each or [Delays(np.zeros(1), np.zeros(1, dtype=np.uint32))]
+    arrays = [np.stack(x) if len(x) > 1 else x[0][None] for x in zip(*each, strict=True)]
+    spikes = np.array([bool(x.spike) for x in transitions])
+    at_once = np.array([bool(x.targets) and x.delay is None for x in transitions])
+    return due.Routes(spikes, at_once, lag, row, *arrays)
+
+
+def own_lines(rows: int, columns: int, dtype: Any) -> np.ndarray:
+    """Return rows that share no cache line, so that each can belong to a thread."""
+    return aligned_zeros((rows, -(-columns // 32) * 32), dtype)
 
 
 class Timeline:
     """`columns` are the variables in a row. `delays` has those transitions that have one."""
 
     def __init__(
-        self, graph: Graph, columns: Sequence[str], delays: Mapping[int, float | Delays]
+        self,
+        graph: Graph,
+        columns: Sequence[str],
+        transitions: Sequence[Transition],
+        delays: Mapping[int, float | Delays],
     ) -> None:
-        self.graph, self.columns, self.delays = graph, tuple(columns), dict(delays)
+        self.graph, self.columns = graph, tuple(columns)
         size, width = len(graph.first) - 1, HEAD + len(columns)
         self.rows = aligned_zeros((size, -(-width // LINE) * LINE))
         self.shown = np.zeros((size, len(columns)), dtype=np.int64)
+        #: Per neuron: the next block of its stream, and the length of its last step of a search.
+        self.counts, self.steps = np.zeros(size, dtype=np.uint64), np.zeros(size)
+        self.repeats = np.zeros((size, 2))
         #: The shared values under which the rows have moved and were planned.
         self.known: dict[str, np.ndarray] = {}
         #: The neurons that someone is about to read.
         self.wanted = new_inbox(size, everyone=False)
-        queue = Buffer(np.zeros(64 * due.SPIKE))
-        self.agenda = due.Agenda(
-            present=np.zeros(1),
-            counts=np.zeros(4, dtype=np.int64),
-            alarms=np.zeros(size * due.ALARM),
-            places=np.zeros(size, dtype=np.uint32),
-            queue=queue,
-            queued=queue.used,
-            repeats=np.zeros((size, 2)),
-        )
+        queue, arrivals = Buffer(np.zeros(64 * due.SPIKE)), Buffer(np.zeros(64 * due.ARRIVAL))
+        routes = _routes(transitions, delays)
+        self.agenda = due.Agenda(due.Window(), routes, queue, queue.used, arrivals, arrivals.used)
+        self._lanes: dict[int, tuple[Lanes, np.ndarray]] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lanes": {}}
+
+    @property
+    def shortest_delay(self) -> float:
+        routes = self.agenda.routes
+        lags = np.where(routes.at_once, 0.0, routes.lag)
+        return float(np.nanmin(lags, initial=math.inf)) if len(self.graph.target) else math.inf
 
     def known_value(self, name: str) -> np.ndarray:
-        return self.known.setdefault(name, np.zeros(1))
+        return self.known.setdefault(name, np.full(1, math.nan))
+
+    def lanes(self, count: int) -> tuple[Lanes, np.ndarray]:
+        """Return at most so many lanes, and room in which each lists neurons."""
+        if count not in self._lanes:
+            width = -(-len(self.rows) // count)
+            used, (first_leaf, nodes) = -(-len(self.rows) // width), calendar_shape(width)
+            events = own_lines(used, len(self.agenda.routes.lag), np.int64)
+            outbox = Buffer(np.zeros(2 * EVENT * CHUNK * used))
+            calendars = own_lines(used, nodes, np.float64)
+            states, limits = Lane.several(used), own_lines(used, LIMITS, np.float64)
+            lanes = Lanes(states, width, first_leaf, calendars, events, limits, outbox)
+            longest = max(calendars.shape[1], int(np.diff(self.graph.first).max())) + LINE
+            self._lanes[count] = lanes, own_lines(used, longest, np.uint32)
+        return self._lanes[count]
 
     def capture(self) -> dict[str, Any]:
         agenda = self.agenda
@@ -52,24 +103,34 @@ class Timeline:
             "columns": list(self.columns),
             "rows": self.rows[:, : HEAD + len(self.columns)].copy(),
             "shown": self.shown.copy(),
+            "counts": self.counts.copy(),
+            "steps": self.steps.copy(),
             "known": {name: value.copy() for name, value in self.known.items()},
-            "present": agenda.present.copy(),
-            "alarms": agenda.alarms[: agenda.counts[due.ALARMS] * due.ALARM].copy(),
+            "present": np.array([agenda.state.present]),
             "queue": agenda.queue.array[: agenda.queued[0]].copy(),
-            "serial": agenda.counts[due.SERIAL].item(),
+            "serial": agenda.state.serial,
         }
 
-    def blank(self, time: float) -> dict[str, Any]:
-        """Return the stored form in which every neuron is taken from its variables at `time`."""
-        rows = np.zeros((len(self.rows), HEAD + len(self.columns)))
-        rows[:, SINCE] = time
-        empty = {"alarms": np.zeros(0), "queue": np.zeros(0), "known": {}, "serial": 0}
-        blank = {"rows": rows, "shown": np.zeros_like(self.shown), "present": np.array([time])}
-        return {"columns": list(self.columns), **blank, **empty}
+    def unplanned(self, state: dict[str, Any] | None, time: float) -> dict[str, Any]:
+        """Return a stored form in which all neurons look ahead anew, on streams that are unused.
+
+        It has the variables and spikes of an older `state`, or else takes Brian2's at `time`.
+        """
+        size = len(self.rows)
+        if state is None:
+            rows = np.zeros((size, HEAD + len(self.columns)))
+            rows[:, SINCE] = time
+            state = {"columns": list(self.columns), "rows": rows, "present": np.array([time])}
+            state |= {"shown": np.zeros_like(self.shown), "queue": np.zeros(0)}
+        rows = np.array(state["rows"])
+        rows[:, BOUND], rows[:, [HORIZON, DUE]] = 0.0, state["present"]
+        fresh = {"rows": rows, "counts": np.zeros(size, np.uint64), "steps": np.zeros(size)}
+        return {"known": {}, "serial": 0} | state | fresh
 
     def _check_queue(self, queue: np.ndarray) -> None:
         first, sources, cursors = self.graph.first, queue[:, due.SOURCE], queue[:, due.CURSOR]
-        require(np.isin(queue[:, due.TRANSITION], list(self.delays)).all(), "a spike has no delay")
+        delayed = np.flatnonzero(~np.isnan(self.agenda.routes.lag))
+        require(np.isin(queue[:, due.TRANSITION], delayed).all(), "a spike has no delay")
         require(((sources >= 0) & (sources < len(self.rows))).all(), "a spike has no source")
         sources = sources.astype(np.int64)
         fits = (first[sources] <= cursors) & (cursors < first[sources + 1])
@@ -81,29 +142,24 @@ class Timeline:
         require(state["columns"] == list(self.columns), "the model has other variables")
         rows = stored(state, "rows", np.float64, (size, HEAD + len(self.columns)))
         shown = stored(state, "shown", np.int64, self.shown.shape)
-        present = stored(state, "present", np.float64, (1,))
+        counts = stored(state, "counts", np.uint64, (size,))
+        steps = stored(state, "steps", np.float64, (size,))
+        (present,) = stored(state, "present", np.float64, (1,))
         known = {name: stored(state["known"], name, np.float64, (1,)) for name in state["known"]}
-        alarms = stored_heap(state, "alarms", due.ALARM)
         queue = stored_heap(state, "queue", due.SPIKE)
         self._check_queue(queue)
-        neurons = alarms[:, due.RANK].astype(np.int64) % due.READY
-        distinct = (neurons < size).all() and len(np.unique(neurons)) == len(neurons)
-        require(
-            distinct and ((alarms >= 0) & (alarms < np.inf)).all(),
-            "an alarm has no neuron of its own",
-        )
-        times = np.full(size, np.inf)
-        times[neurons] = alarms[:, due.TIME]
-        require(((times == rows[:, DUE]) | (rows[:, STEP] == 0)).all(), "an alarm is missing")
         require(((rows[:, BOUND] >= 0) & (rows[:, BOUND] < np.inf)).all(), "a bound is invalid")
-        require((rows[:, SINCE] <= present).all(), "a neuron is ahead of its group")
+        require((steps >= 0).all(), "a search has an invalid step")
+        reach = within_reach(within_reach(present))
+        require((rows[:, SINCE] <= reach + 1e-9).all(), "a neuron is ahead of its group")
+        turns = within_reach(within_reach(np.append(rows[:, [HORIZON, DUE]], queue[:, 0])))
+        require((turns >= present).all(), "something is overdue")
 
-        self.rows[:, : rows.shape[1]], self.shown[:], agenda.present[:] = rows, shown, present
+        self.rows[:, : rows.shape[1]], self.shown[:] = rows, shown
+        self.counts[:], self.steps[:], self.repeats[:] = counts, steps, 0
         for name in known.keys() | self.known.keys():
-            self.known_value(name)[:] = known.get(name, 0.0)
-        agenda.alarms[: alarms.size], agenda.places[:] = alarms.ravel(), 0
-        agenda.places[neurons] = 1 + np.arange(len(neurons))
+            self.known_value(name)[:] = known.get(name, math.nan)
         agenda.queue.assign(queue.ravel())
-        agenda.counts[:] = agenda.repeats[:] = 0
-        agenda.counts[[due.ALARMS, due.SERIAL]] = len(alarms), state["serial"]
-        agenda.counts[due.SHOWN] = 1  # the variables are restored with it
+        agenda.state.memory[:] = due.Window().memory
+        agenda.state.present, agenda.state.serial = present, state["serial"]
+        agenda.state.is_shown = 1  # the variables are restored with it

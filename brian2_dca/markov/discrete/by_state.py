@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from brian2_dca.events.clock import next_event_time
+from brian2_dca.events.instants import start_of
 from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.intrinsics import (
     multiply_high,
@@ -240,7 +241,7 @@ def run_automaton(
     spikes, budget, trials, outcome = loop.log.used[0], BATCH, status.trials, DONE
     crowded, likely = is_crowded(sampler, filled), 0
     lowest = BULK  # of the classes that neurons have entered
-    while high < until:
+    while high < start_of(until):
         if spikes == len(loop.log.neurons) or budget < 0:
             outcome = BUSY if budget < 0 else LOG_FULL
             break

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.events.clock import next_event_time
+from brian2_dca.events.instants import start_of
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.graph import Graph
@@ -115,7 +116,7 @@ def run_events(
         else:
             high, low = next_event_time(high, low, exponential(stream), total)
 
-        if not high < until:
+        if not high < start_of(until):
             progress.reached = max(progress.reached, until)
             break
         budget -= 1 + changed

@@ -8,21 +8,16 @@ from brian2_dca.markov.model import Model, Statement
 from brian2_dca.markov.printer import Lines, Printer, Rules, indent
 
 
-def _written(model: Model) -> set[str]:
-    return {line.target.name for line in model.statements if isinstance(line.target, State)}
-
-
 def may_tabulate(model: Model, graph: Graph) -> bool:
     """Whether a state alone decides all that happens to a neuron, with few kinds of input."""
     nodes = list(walk(*model.hazards, *(line.expression for line in model.statements)))
-    sent = states_in(*(line.expression for rule in model.rules for line in rule.targets))
     return not (
         model.tables
         or model.links
         or Time() in nodes
         or any(isinstance(x, Apply) and x.operation in RANDOM_FUNCTIONS for x in nodes)
         or any(isinstance(x, State) and x.name == "i" for x in nodes)
-        or any(state.side == "own" for state in sent)
+        or model.read_at_source
         or any(dtype == "float32" for name, dtype in model.variables if name in model.sums)
         or (model.reads_weight and few_weights(graph) is None)
     )
@@ -90,7 +85,7 @@ class TablePrinter(Printer):
             for k in range(3)
         ]
         reads = [(self.cell(name, "own"), f"m.array_{name}[own]") for name in self.dtypes]
-        writes = [(f"m.array_{x}[own]", self.read(x, "own")) for x in sorted(_written(model))]
+        writes = [(f"m.array_{x}[own]", self.read(x, "own")) for x in sorted(model.written)]
         for head, pairs in [
             ("read_row(m, own)", reads + carries),
             ("write_row(m, own)", writes + [pair[::-1] for pair in carries]),

@@ -133,7 +133,6 @@ def test_spikes_under_way_survive_splits_checkpoints_and_copies(copyable):
 
 def test_a_damaged_checkpoint_is_refused_and_changes_nothing():
     group, _, network = driven_by_sources(1 * ms)
-    group.lastspike[3] = 10 * second  # so that it has an alarm
     run_until_a_spike_is_under_way(group, network)
     state = group._capture()
     timeline = state["timeline"]
@@ -143,8 +142,9 @@ def test_a_damaged_checkpoint_is_refused_and_changes_nothing():
         ("queue", 3, 1),
         ("queue", 4, 77),
         ("queue", 0, np.nan),
-        ("alarms", 1, 4),
-        ("alarms", 0, 5),
+        ("queue", 0, 0),
+        ("steps", 0, -1),
+        ("rows", 3, np.nan),
         ("rows", 1, -1),
         ("rows", 0, 5),
     ]:
@@ -174,7 +174,7 @@ def test_refractoriness_follows_lastspike_and_holds_off_input_as_in_brian():
 
 def test_the_mean_interval_of_steins_neuron():
     nu, theta = np.array([60.0, 250]) * Hz, np.array([1.3, 1.9])
-    group = stein_neuron.stein_neurons(np.tile(nu / Hz, 50) * Hz, np.tile(theta, 50))
+    group = stein_neuron.stein_neurons(np.tile(nu / Hz, 100) * Hz, np.tile(theta, 100))
     group.clock.dt = 10 * second
     _, exact, network = monitored(group)
     network.run(60 * second, namespace={})

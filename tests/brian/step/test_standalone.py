@@ -16,6 +16,7 @@ from examples import wilson_cowan
 from tests.brian.mechanisms.files import GAP, GENERATOR
 from tests.brian.mechanisms.test_events import plastic, with_pending_events
 from tests.brian.mechanisms.test_group import CHANNEL, DEPRESSING, POOL
+from tests.brian.neurons import test_windows
 from tests.brian.neurons.support import retina
 from tests.brian.neurons.test_thresholds import driven_by_sources, relay
 from tests.brian.neurons.test_varying_rates import escape_network
@@ -178,6 +179,19 @@ def test_neurons_in_continuous_time_with_readers_and_writers(tmp_path):
 
     found = on_both_devices(script, tmp_path)
     assert len(found["escape"]) > 100 and len(found["leaky"]) > 300
+
+
+def test_windows_on_threads_and_in_strict_order(tmp_path):
+    def script():
+        groups = [test_windows.jumps(seed=1, threads=3), test_windows.currents(seed=1, threads=2)]
+        groups.append(relay([(3, 4, 1)], x={3: 5})[0])
+        exact = [dca.ExactSpikeMonitor(group, name=f"spikes{k}") for k, group in enumerate(groups)]
+        network = b2.Network(groups, exact)
+        for _ in range(2):
+            network.run(100 * ms, namespace={})
+        return lambda: {x.name: train(x) for x in exact}
+
+    assert len(on_both_devices(script, tmp_path)["spikes0"]) > 1000
 
 
 def test_a_fault_in_continuous_time_reaches_python(tmp_path):
