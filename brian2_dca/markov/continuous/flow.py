@@ -161,10 +161,10 @@ def epoch_of(t: float, fastest: float, spread: float, is_coupled: bool) -> float
     """Return the time as of which amplitudes are kept at `t`. It depends on nothing but `t`.
 
     `fastest` is the largest size of a rate of growth, and `spread` the largest difference of two.
-    An epoch is so short that no term cancels more than a few bits of another.
+    An epoch is so short that no term cancels more than about eight bits of another.
     """
     longest = minimum(0.5, (8.0 if is_coupled else 32.0) / fastest)
-    longest = minimum(longest, 3.0 / spread) if is_coupled else longest
+    longest = minimum(longest, 5.0 / spread) if is_coupled else longest
     span = bits_float(float_bits(longest) & unsigned(0x7FF << 52))
     epoch = np.floor(t * (1.0 / span)) * span
     return select(t - epoch <= span, epoch, t)
