@@ -12,6 +12,11 @@ FIRST_USES = {
         BRIAN + "dca.MarkovGroup",
         "g = dca.ThreeRateGroup(9, 7, ms, ms, ms)" + RUN,
     ),
+    "a leaky `MarkovGroup`": (
+        BRIAN + "dca.MarkovGroup",
+        "fire = dca.Transition(condition='v > 1', effect='v = 0', targets='v += w', delay=ms)\n"
+        "g = dca.MarkovGroup(1, 'dv/dt = -v/ms : 1', {'fire': fire}, [[1]], refractory=ms)" + RUN,
+    ),
     "`ou_input`": (BRIAN + "dca.MechanismGroup", "g = dca.MechanismGroup('ou_input', 9)" + RUN),
     "`hh`": (BRIAN + "dca.MechanismGroup", "g = dca.MechanismGroup('hh', 9)" + RUN),
     "`hh` with `channels`": (

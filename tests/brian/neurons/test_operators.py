@@ -1,5 +1,7 @@
 """Every operator and function, compiled, at 0 and at infinity; and numbers, which never are."""
 
+import re
+
 import brian2 as b2
 import numpy as np
 import pytest
@@ -54,6 +56,9 @@ def test_in_a_statement(model):
 def test_in_a_rate_and_in_a_condition(model):
     """Where an expression has a value, its transitions are open: one fires by rate, one at once."""
     values = np.array([by_numpy(text) for text in TEXTS])
+    # Two drifting values at one infinity have no gap, and are refused as on the edge of holding.
+    compared = np.array([re.search("x [<>=!]", text) is not None for text in TEXTS])
+    values[np.outer(compared, np.isinf(X) & (X == Y)) & (model is MOVING)] = np.nan
     transitions = {}
     for k, text in enumerate(TEXTS):
         rate = f"clip({text}, 0, 1)*1200*Hz"
