@@ -39,11 +39,13 @@ class Grid(NamedTuple):
     late: np.ndarray  # the neurons that still owe spikes to later steps
     owed: np.ndarray  # per neuron: how many
     sorting: np.ndarray
+    marks: np.ndarray  # a bit for each neuron, which is 0 between uses
 
 
 def new_grid(size: int) -> Grid:
     late, owed = np.zeros(size, dtype=np.uint32), np.zeros(size, dtype=np.int64)
-    return Grid(GridCounts(), late, owed, sorting_space(size))
+    marks = np.zeros(size // 64 + 1, dtype=np.uint64)
+    return Grid(GridCounts(), late, owed, sorting_space(size), marks)
 
 
 @inline
@@ -118,10 +120,19 @@ def pass_steps(grid: Grid, log: SpikeLog, step: int, stop: int, dt: float) -> No
             step = max(step, step_at(log.times[passed], dt))
         if step < stop:
             step += 1
-            while passed < spikes and log.times[unsigned(passed)] < start_of(step * dt):
-                count = owe(grid, count, log.neurons[unsigned(passed)])
+            first, end, repeats = passed, start_of(step * dt), unsigned(0)
+            while passed < spikes and log.times[unsigned(passed)] < end:
+                neuron = unsigned(log.neurons[unsigned(passed)])
+                word, bit = neuron >> unsigned(6), unsigned(1) << (neuron & unsigned(63))
+                repeats |= grid.marks[word] & bit
+                grid.marks[word] |= bit
                 passed += 1
-            count = pay(grid, count)
+            for k in range(first, passed):
+                grid.marks[unsigned(log.neurons[unsigned(k)]) >> unsigned(6)] = 0
+            if count or repeats:  # only then `owed` is needed, which is rarely in the cache
+                for k in range(first, passed):
+                    count = owe(grid, count, log.neurons[unsigned(k)])
+                count = pay(grid, count)
     for k in range(spikes - passed):
         log.neurons[k], log.times[k] = log.neurons[passed + k], log.times[passed + k]
     log.used[0], grid.state.late = spikes - passed, count

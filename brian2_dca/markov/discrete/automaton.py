@@ -36,7 +36,7 @@ class Status(Struct):
     tabulated: int = 0  # how many of them hold for the present shared values
     began: int = 0  # the number of events when the tables were last emptied
     is_new: int = 0  # whether the sampler must be filled afresh
-    is_classed: int = 0  # whether `classes` and `accepted` hold for all states
+    is_classed: int = 0  # whether `classes`, `changes` and `accepted` hold for all states
     ceiling: float = 0.0  # the highest rate in the bulk
     trials: int = 0  # how many are left until the ceiling is reviewed
 
@@ -57,9 +57,12 @@ class Automaton(NamedTuple):
     own_next: np.ndarray  # per transition and state: what the neuron becomes
     target_next: np.ndarray  # per transition, weight and state: what a target becomes
     classes: np.ndarray  # per state: its class in the sampler, or BULK, or EDGE
+    #: As `target_next`, with a byte for the new class and one for the old, both counted from EDGE,
+    #: and the highest bit for whether they differ.
+    changes: np.ndarray
     accepted: np.ndarray  # per state: its rate as a share of the ceiling, if it is in the bulk
     census: np.ndarray  # room to count the neurons in each state
-    moves: np.ndarray  # room for the targets of one event that change class
+    moves: np.ndarray  # room for the targets of one event that change class, with their changes
 
 
 def few_weights(graph: Graph) -> np.ndarray | None:
@@ -108,9 +111,10 @@ def new_automaton(graph: Graph, columns: int, transitions: int) -> Automaton:
         own_next=np.zeros((transitions, MAX_STATES), dtype=np.uint8),
         target_next=np.zeros((transitions, len(weights), MAX_STATES), dtype=np.uint8),
         classes=np.zeros(MAX_STATES, dtype=np.int8),
+        changes=np.zeros((transitions, len(weights), MAX_STATES), dtype=np.uint32),
         accepted=np.zeros(MAX_STATES),
         census=np.zeros(MAX_STATES, dtype=np.uint32),
-        moves=np.zeros(int(np.diff(graph.first).max()) + 2, dtype=np.uint64),
+        moves=np.zeros(2 * int(np.diff(graph.first).max()) + 2, dtype=np.uint32),
     )
 
 

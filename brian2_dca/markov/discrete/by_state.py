@@ -118,6 +118,13 @@ def give_classes(automaton: Automaton, sampler: DiscreteClasses) -> None:
             sampler.rates[k], sampler.used[0] = rate, max(signed(sampler.used[0]), k + 1)
         automaton.classes[state] = k
         automaton.accepted[state] = rate / ceiling if 0.0 < rate <= ceiling else 0.0
+    transitions, weights, _ = automaton.changes.shape
+    for state in range(automaton.status.known):
+        for k in range(transitions * weights):
+            after = automaton.target_next[k // weights, k % weights, state]
+            old, new = automaton.classes[state] - EDGE, automaton.classes[after] - EDGE
+            change = (old != new) << 31 | old << 16 | new << 8 | after
+            automaton.changes[k // weights, k % weights, state] = change
     automaton.status.is_classed = 1
 
 
@@ -146,23 +153,24 @@ def classify(
 
 
 @inline
-def as_move(neuron: int, before: int, after: int) -> np.uint64:
-    return unsigned(neuron) << unsigned(16) | unsigned(before) << unsigned(8) | unsigned(after)
+def reach(automaton: Automaton, table: np.ndarray, target: int, moves: int) -> int:
+    change = table[automaton.labels[target]]
+    automaton.labels[target] = change
+    automaton.moves[unsigned(2 * moves)], automaton.moves[unsigned(2 * moves + 1)] = target, change
+    return moves + signed(change >> np.uint32(31))
 
 
 @inline
 def deliver(automaton: Automaton, graph: Graph, neuron: int, transition: int) -> int:
     """Change the targets in one pass without a branch, and list those that change class."""
-    labels, classes, moves = automaton.labels, automaton.classes, 0
-    table = automaton.target_next[unsigned(transition)]
+    tables, moves = automaton.changes[unsigned(transition)], 0
     synapse, stop = unsigned(graph.first[neuron]), unsigned(graph.first[neuron + unsigned(1)])
+    while synapse < stop and len(tables) == 1:
+        moves = reach(automaton, tables[0], graph.target[synapse], moves)
+        synapse = opaque(synapse + unsigned(1))
     while synapse < stop:
-        target = graph.target[synapse]
-        before = labels[target]
-        weight = automaton.weight_index[synapse] if len(table) > 1 else np.uint8(0)
-        labels[target] = after = table[weight, before]
-        automaton.moves[unsigned(moves)] = as_move(target, before, after)
-        moves += classes[before] != classes[after]
+        table = tables[automaton.weight_index[synapse]]
+        moves = reach(automaton, table, graph.target[synapse], moves)
         synapse = opaque(synapse + unsigned(1))
     return moves
 
@@ -176,12 +184,18 @@ def is_crowded(sampler: DiscreteClasses, filled: int) -> bool:
 
 
 @inline
-def enter(lists: ClassLists, graph: Graph, neuron: int, k: int) -> None:
-    """In a small class, a neuron is likely to have an event soon."""
-    if k >= 0:
-        insert(lists, neuron, k)
-        if lists.sizes[unsigned(k)] <= CROWD:
-            prefetch_connections(graph, unsigned(neuron))
+def enter(lists: ClassLists, graph: Graph, neuron: int, k: int, waiting: int) -> int:
+    """In a small class, a neuron is likely to have an event soon.
+
+    Its connections are fetched when the next one enters. Return the one that is `waiting` for that.
+    """
+    if k < 0:
+        return waiting
+    insert(lists, neuron, k)
+    if lists.sizes[unsigned(k)] <= CROWD:
+        prefetch(graph.first, neuron)
+        prefetch_connections(graph, unsigned(waiting))
+    return neuron
 
 
 @inline
@@ -239,7 +253,7 @@ def run_automaton(
         high, low = next_event_time(max(progress.reached, latest), 0.0, exponential(stream), total)
     labels, classes, lists = automaton.labels, automaton.classes, sampler.lists
     spikes, budget, trials, outcome = loop.log.used[0], BATCH, status.trials, DONE
-    crowded, likely = is_crowded(sampler, filled), 0
+    crowded, likely, waiting = is_crowded(sampler, filled), 0, 0
     lowest = BULK  # of the classes that neurons have entered
     while high < start_of(until):
         if spikes == len(loop.log.neurons) or budget < 0:
@@ -276,23 +290,23 @@ def run_automaton(
             if new != k:
                 if k != BULK:
                     remove(lists, signed(neuron), k)
-                enter(lists, graph, signed(neuron), new)
+                waiting = enter(lists, graph, signed(neuron), new, waiting)
                 filled, lowest = max(filled, new + 1), min(lowest, new)
+                total = total_rate(sampler, bulk, filled)
             kind = kinds[unsigned(transition)]
             loop.log.neurons[unsigned(spikes)], loop.log.times[unsigned(spikes)] = neuron, high
             spikes += kind & SPIKES
             if kind & SENDS:
                 moves = deliver(automaton, graph, neuron, transition)
                 for n in range(moves):
-                    entry = signed(automaton.moves[n])
-                    target, new = entry >> 16, signed(classes[unsigned(entry & 255)])
-                    old = classes[unsigned(entry >> 8 & 255)]
+                    target, change = signed(automaton.moves[2 * n]), automaton.moves[2 * n + 1]
+                    old, new = EDGE + (change >> 16 & 255), EDGE + (change >> 8 & 255)
                     if old != BULK:
                         remove(lists, target, old)
-                    enter(lists, graph, target, new)
+                    waiting = enter(lists, graph, target, new, waiting)
                     filled, lowest = max(filled, new + 1), min(lowest, new)
                 budget -= signed(graph.first[neuron + unsigned(1)] - graph.first[neuron]) >> 3
-            total = total_rate(sampler, bulk, filled)
+                total = total_rate(sampler, bulk, filled)
         latest, budget, trials = high, budget - 1, trials - 1
         if lowest == EDGE:
             outcome, high, status.tabulated = AT_EDGE, math.nan, 0
