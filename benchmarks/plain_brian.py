@@ -4,8 +4,11 @@ With next-event timers, each neuron holds the time step of its next transition. 
 are then drawn only at events, and a step costs one comparison per neuron and kind of event.
 """
 
+import contextlib
+import subprocess
 import tempfile
 from collections import namedtuple
+from pathlib import Path
 
 import brian2 as b2
 
@@ -14,8 +17,9 @@ from benchmarks.harness import seconds
 Standalone = namedtuple("Standalone", "loop build result")
 
 
-def standalone(build, duration, tries=1):
-    """Run `build() -> (network, measure)` as C++. Time its best loop apart from the rest."""
+@contextlib.contextmanager
+def program(build, duration):
+    """Run `build() -> (network, measure)` as C++. Give that run, and what times the loop again."""
     b2.BrianLogger.log_level_error()  # the order of deliveries, of which it warns, does not matter
     with tempfile.TemporaryDirectory() as directory:
         b2.set_device("cpp_standalone", directory=directory, with_output=False)
@@ -23,14 +27,23 @@ def standalone(build, duration, tries=1):
             b2.seed(1)
             network, measure = build()
             total = seconds(lambda: network.run(duration, namespace={}))
-            loops = [b2.device._last_run_time]
-            for _ in range(tries - 1):
-                b2.device.run(with_output=False)
-                loops.append(b2.device._last_run_time)
-            return Standalone(min(loops), total - loops[0], measure())
+            loop = b2.device._last_run_time
+            first = Standalone(loop, total - loop, measure())
         finally:
             b2.device.reinit()
             b2.set_device("runtime")
+
+        def again():
+            subprocess.run(["./main"], cwd=directory, check=True, capture_output=True)
+            return float(Path(directory, "results", "last_run_info.txt").read_text().split()[0])
+
+        yield first, again
+
+
+def standalone(build, duration, tries=1):
+    """Return a program's best loop, apart from the rest of its time."""
+    with program(build, duration) as (first, again):
+        return first._replace(loop=min([first.loop, *(again() for _ in range(tries - 1))]))
 
 
 def _wait(chance):

@@ -80,34 +80,43 @@ def in_standalone(make_group, duration, repeats=2, others=lambda group: []):
     return plain_brian.standalone(build, duration, repeats)[::2]
 
 
+def in_turns(matrix, step, tries):
+    """Yield the rows for one dt. All take turns, since the machine has slow spells of seconds."""
+
+    def build_peer():
+        network, _, monitor = plain_brian.retina(matrix, step, PARAMETERS)
+        return network, lambda: int(monitor.num_spikes)
+
+    def build_ours():
+        exact = dca.ExactSpikeMonitor(group := three_rate(matrix, step))
+        return b2.Network(group, exact), lambda: exact.num_spikes
+
+    def in_runtime_mode(collects):
+        # From Brian2 2.11 on, this warning is the only reason why `run` collects garbage.
+        b2.prefs.logging.warn_for_unused_objects = collects
+        return time_run(lambda: three_rate(matrix, step), DURATION, 1)[:2]
+
+    plain_brian.standalone(build_ours, step)  # fills the kernel cache
+    with (
+        plain_brian.program(build_peer, DURATION) as (peer, peer_again),
+        plain_brian.program(build_ours, DURATION) as (ours, ours_again),
+    ):
+        rounds = [
+            (peer_again(), in_runtime_mode(False), in_runtime_mode(True), ours_again())
+            for _ in range(tries)
+        ]
+    theirs, without, whole, loop = map(min, zip(*rounds, strict=True))
+    for label, (best, spikes), build in [
+        ("", whole, ""),
+        (", no collection", without, ""),
+        (", standalone", (loop, ours.result), ours.build),
+    ]:
+        peers = theirs, peer.result, theirs / best, peer.build
+        yield [f"{step / ms:g}{label}", best, spikes, *peers, build]
+
+
 def against_standalone(matrix) -> Table:
-    rows = []
-    for step, tries in ((1 * ms, 7), (0.1 * ms, 3)):
-
-        def build(step=step):
-            network, _, monitor = plain_brian.retina(matrix, step, PARAMETERS)
-            return network, lambda: int(monitor.num_spikes)
-
-        peer = plain_brian.standalone(build, DURATION, tries)
-        for warn in (True, False):
-            # From Brian2 2.11 on, this warning is the only reason why `run` collects garbage.
-            b2.prefs.logging.warn_for_unused_objects = warn
-            ours, spikes, _ = time_run(lambda step=step: three_rate(matrix, step), DURATION, tries)
-            label = f"{step / ms:g}" + ("" if warn else ", no collection")
-            rows.append(
-                [label, ours, spikes, peer.loop, peer.result, peer.loop / ours, peer.build, ""]
-            )
-        b2.prefs.logging.warn_for_unused_objects = True
-
-        def build_ours(step=step):
-            group = three_rate(matrix, step)
-            exact = dca.ExactSpikeMonitor(group)
-            return b2.Network(group, exact), lambda: exact.num_spikes
-
-        plain_brian.standalone(build_ours, step)  # fills the kernel cache
-        here = plain_brian.standalone(build_ours, DURATION, tries)
-        peers = peer.loop, peer.result, peer.loop / here.loop, peer.build
-        rows.append([f"{step / ms:g}, standalone", here.loop, here.result, *peers, here.build])
+    rows = [*in_turns(matrix, 1 * ms, 9), *in_turns(matrix, 0.1 * ms, 2)]
     columns = ["dt (ms)", "ours (s)", "spikes", "Brian2's loop (s)", "spikes", "ratio"]
     return Table("The full retina", [*columns, "Brian2's build (s)", "our build (s)"], rows)
 
