@@ -215,21 +215,22 @@ class Insertion:
             *([shown.showing(array_of(self.space))] if shown else []),
         ]
 
-    def calls(self, slot: str) -> phases.Calls:
-        calls = self._calls(slot)
+    def calls(self, slot: str, sums: Sequence[list[Share]]) -> phases.Calls:
+        """`sums` are those to which it is the last to add."""
+        calls = self._calls(slot, sums)
         return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
 
     def _threads(self) -> Threads | None:
         return back_end().threads(self.threads) if self.threads > 1 else None
 
-    def _calls(self, slot: str) -> phases.Calls:
+    def _calls(self, slot: str, sums: Sequence[list[Share]]) -> phases.Calls:
         sites, host = self.sites, self.host
         if slot == STATES:
             advancing = phases.advance_calls(sites, self._threads())
             return [*advancing, *phases.delivery_calls(sites, 1.0)]
         if slot == CURRENTS:
             slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
-            return phases.current_calls(sites, slope, self._threads())
+            return phases.current_calls(sites, slope, self._threads(), sums)
         if slot == WATCHES:
             return phases.watch_calls(sites) if slot in self.slots else []
         if slot not in self.slots or not host or (spikes := spike_space(host.parent)) is None:

@@ -13,8 +13,8 @@ from brian2_dca.brian.step.neighbours import writes_to
 from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
 from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.variables import array_of
-from brian2_dca.jit.calls import Call, Calls
-from brian2_dca.nmodl.engine.exchange import Share, clear_left, summation, zero
+from brian2_dca.jit.calls import Call
+from brian2_dca.nmodl.engine.exchange import Share, clear_left, zero
 from brian2_dca.rng.located import MECHANISM_ID
 
 #: In these slots a sum has been made, and the host has not yet used it.
@@ -87,11 +87,11 @@ class HostPlanner(Planner):
     def _plan_operations(self, all_terms: Terms) -> None:
         # A sum follows the last mechanism that adds to it. Its terms are ordered by mechanism, so
         # that the rounding does not depend on the groups' names.
-        sums: dict[Insertion, list[tuple[Any, Calls]]] = {}
+        sums: dict[Insertion, dict[Any, list[Share]]] = {}
         for variable, terms in all_terms.items():
             last = terms[-1][0]
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
-            sums.setdefault(last, []).append((variable, [*summation([x for _, x in terms])]))
+            sums.setdefault(last, {})[variable] = [share for _, share in terms]
         for (slot, order), operation in self._operations.items():
             calls: list[Call] = []
             insertions = [insertion for insertion in self._insertions if insertion.order == order]
@@ -101,12 +101,11 @@ class HostPlanner(Planner):
                 calls += interior.calls()
                 operation.writes |= interior.writes
             for insertion in insertions:
-                calls += insertion.calls(slot)
+                made = sums.get(insertion, {}) if slot == CURRENTS else {}
+                calls += insertion.calls(slot, list(made.values()))
                 operation.reads |= insertion.reads
                 operation.writes |= {x.variable for x in insertion.linked(written=True)}
-                for variable, adding in sums.get(insertion, ()) if slot == CURRENTS else ():
-                    calls += adding
-                    operation.writes.add(variable)
+                operation.writes |= set(made)
             if calls:
                 operation.plan(calls)
 

@@ -37,6 +37,11 @@ class Share:
     ids: np.ndarray
     area: tuple[np.ndarray, np.ndarray] | None = None
 
+    def part(self, start: int, stop: int) -> "Share":
+        """Return the share of some sites, if each has an element to itself."""
+        index, rows = self.index[start:stop], [(row[start:stop], sign) for row, sign in self.rows]
+        return Share(self.array, index, index, rows, self.ids[:, start:stop])
+
 
 @kernel
 def gather(
@@ -159,6 +164,15 @@ def accumulate_per_area(
     for k in range(len(order)):
         array[index[k]] += sign * row[order[k]] / areas[places[order[k]]]
     return 0
+
+
+def line_up(shares: list[Share]) -> bool:
+    """Whether site k of each share, and no other, adds to element k of those that are covered."""
+    index = shares[0].index
+    return _is_run(index) and all(
+        not x.area and np.array_equal(x.index, index) and np.array_equal(x.covered, index)
+        for x in shares
+    )
 
 
 def summation(shares: list[Share]) -> list[Call]:

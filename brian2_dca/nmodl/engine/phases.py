@@ -14,11 +14,14 @@ from brian2_dca.jit.intrinsics import float_bits
 from brian2_dca.jit.team import Threads, side_by_side
 from brian2_dca.nmodl.codegen.printer import NOT_SHARED
 from brian2_dca.nmodl.engine.exchange import (
+    Share,
     gather_events,
     gathering,
+    line_up,
     scatter,
     scatter_events,
     start_pool,
+    summation,
 )
 from brian2_dca.nmodl.engine.sites import DRAWN, UNSET, Sites
 from brian2_dca.nmodl.solvers.lowering import SENDING_PHASES
@@ -152,9 +155,24 @@ def watch_calls(sites: Sites) -> list[Call]:
     return [*_phase(sites, "watch", 0, sites.n), *delivery_calls(sites, 1.0)]
 
 
-def current_calls(sites: Sites, conductance: bool, threads: Threads | None = None) -> Calls:
+def current_calls(
+    sites: Sites,
+    conductance: bool,
+    threads: Threads | None = None,
+    sums: Sequence[list[Share]] = (),
+) -> Calls:
+    """Compute the currents, and then make these sums. Each thread adds up its own, if it can."""
     phase = "conductance" if conductance else "current"
-    return _share_out(sites.n, threads, lambda start, stop: _phase(sites, phase, start, stop))
+    in_lanes = [threads is not None and line_up(shares) for shares in sums]
+
+    def lane(start: int, stop: int) -> list[Call]:
+        parts = (
+            [x.part(start, stop) for x in shares] for shares in itertools.compress(sums, in_lanes)
+        )
+        return [*_phase(sites, phase, start, stop), *(x for part in parts for x in summation(part))]
+
+    rest = itertools.compress(sums, (not x for x in in_lanes))
+    return [*_share_out(sites.n, threads, lane), *(x for shares in rest for x in summation(shares))]
 
 
 def advance_calls(sites: Sites, threads: Threads | None = None) -> Calls:
