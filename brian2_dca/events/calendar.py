@@ -39,6 +39,17 @@ def bring_forward(nodes: np.ndarray, node: int, time: float) -> None:
 
 
 @inline
+def move_leaf(nodes: np.ndarray, leaf: int, time: float) -> None:
+    """Set a leaf, mostly without a branch. `first_due` cannot cope with parents left early."""
+    nodes[unsigned(leaf)] = time
+    node = (leaf >> 3) - 1
+    if node >= FAN:
+        nodes[unsigned(node)] = minimum(nodes[unsigned(node)], time)
+        node = (node >> 3) - 1
+    bring_forward(nodes, node, time)
+
+
+@inline
 def reschedule(nodes: np.ndarray, leaf: int, time: float) -> None:
     nodes[unsigned(leaf)] = time
     node = (leaf >> 3) - 1

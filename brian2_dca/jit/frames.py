@@ -4,10 +4,11 @@ With its arguments in a frame, every kernel has the same machine signature, so o
 any list of them. An array takes its address and its shape, and everything else takes one word.
 """
 
+import functools
 import hashlib
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numba
@@ -25,6 +26,13 @@ _WORD = ir.IntType(64)
 @dataclass(frozen=True, eq=False)
 class Now:
     """Stands for the number that an array of one element holds when the kernel is called."""
+
+    array: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Stands for a matrix whose width is compiled in, so that finding a row takes only a shift."""
 
     array: np.ndarray
 
@@ -133,6 +141,13 @@ class Layout:
     parts: tuple["Layout", ...] = ()
     names: tuple[str, ...] = ()
     named_tuple: type | None = None
+    width: int = 0
+
+
+@functools.cache
+def _name_of(dtype: np.dtype) -> str:
+    """NumPy works this out each time, which would be a fifth of the cost of starting a run."""
+    return dtype.name
 
 
 def pack(value: Any, words: list[Any]) -> Layout:
@@ -142,21 +157,25 @@ def pack(value: Any, words: list[Any]) -> Layout:
             raise ValueError("a kernel takes only contiguous arrays")
         words += [value, *value.shape]
         names: Any = value.dtype.names or ()
-        fields = tuple(Layout("number", 1, value.dtype[x].name) for x in names)
-        return Layout("array", 1 + value.ndim, "" if names else value.dtype.name, fields, names)
+        fields = tuple(Layout("number", 1, _name_of(value.dtype[x])) for x in names)
+        return Layout(
+            "array", 1 + value.ndim, "" if names else _name_of(value.dtype), fields, names
+        )
+    if isinstance(value, Rows):
+        return replace(pack(value.array, words), width=value.array.shape[1])
     if isinstance(value, Jobs):
         words += [value, *value.table.shape]
         return Layout("array", 3, "int64")
     if isinstance(value, Now):
         words.append(value.array)
-        return Layout("now", 1, value.array.dtype.name)
+        return Layout("now", 1, _name_of(value.array.dtype))
     if isinstance(value, Buffer):
         words.append(value)
-        return Layout("buffer", 1, value.array.dtype.name)
+        return Layout("buffer", 1, _name_of(value.array.dtype))
     if isinstance(value, Struct):
         words.append(value.memory)
         names = value.memory.dtype.names
-        fields = tuple(Layout("number", 1, value.memory.dtype[x].name) for x in names)
+        fields = tuple(Layout("number", 1, _name_of(value.memory.dtype[x])) for x in names)
         return Layout("struct", 1, "", fields, names)
     if isinstance(value, Record):
         parts = tuple(pack(part, words) for part in value.fields.values())
@@ -170,7 +189,7 @@ def pack(value: Any, words: list[Any]) -> Layout:
     if number.dtype.kind not in "biuf" or number.itemsize > 8:
         raise TypeError(f"a kernel cannot take {value!r}")
     words.append(int(np.frombuffer(number.tobytes().ljust(8, b"\0"), dtype=np.uint64)[0]))
-    return Layout("number", 1, number.dtype.name)
+    return Layout("number", 1, _name_of(number.dtype))
 
 
 class _RecordType(types.Type):
@@ -228,7 +247,7 @@ class _Reader:
         if layout.kind in ("now", "buffer"):
             address = self.load(address, _WORD.as_pointer())
         if isinstance(kind, types.Array):
-            return self.array(kind, address)
+            return self.array(kind, address, layout.width)
         element = numba.from_dtype(np.dtype(layout.dtype))
         stored = self.load(address, context.get_data_type(element))
         value = context.data_model_manager[element].from_data(builder, stored)
@@ -237,9 +256,10 @@ class _Reader:
     def part(self, layout: Layout, k: int, address: Any) -> Any:
         return self.read(layout.parts[k], self.at(address, sum(x.words for x in layout.parts[:k])))
 
-    def array(self, kind: Any, address: Any) -> Any:
+    def array(self, kind: Any, address: Any, width: int) -> Any:
         context, element = self.context, self.context.get_data_type(kind.dtype)
         shape = [self.load(self.at(address, 1 + k), _WORD) for k in range(kind.ndim)]
+        shape[-1] = _WORD(width) if width else shape[-1]
         strides = [_WORD(context.get_abi_sizeof(element))]
         for length in shape[:0:-1]:
             strides.insert(0, self.builder.mul(strides[0], length))

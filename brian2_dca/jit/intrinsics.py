@@ -35,6 +35,35 @@ def bits_float(typing_context: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def whole(typing_context: Any, array: Any) -> Any:
+    """Return an array of floats as one of integers with the same bits."""
+    kind = array.copy(dtype=types.int64)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        old = context.make_array(array)(context, builder, arguments[0])
+        new = context.make_array(kind)(context, builder)
+        data = builder.bitcast(old.data, new.data.type)
+        layout = {"shape": old.shape, "strides": old.strides, "itemsize": old.itemsize}
+        context.populate_array(new, data=data, meminfo=None, **layout)
+        return new._getvalue()
+
+    return kind(array), generate
+
+
+@intrinsic
+def seldom(typing_context: Any, condition: Any) -> Any:
+    """Return a condition, and tell the compiler that it is nearly always false."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        flag = arguments[0].type
+        kind = ir.FunctionType(flag, [flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(function, [arguments[0], flag(0)])
+
+    return types.boolean(types.boolean), generate
+
+
+@intrinsic
 def multiply_high(typing_context: Any, a: Any, b: Any) -> Any:
     """Return the upper 64 bits of the product of two unsigned words, as a signed index."""
 

@@ -86,6 +86,10 @@ def rebuilt(node: Expression, change: Callable[[Expression], Expression]) -> Exp
     return node
 
 
+def replaced(node: Expression, old: Expression, new: Expression) -> Expression:
+    return new if node == old else rebuilt(node, lambda part: replaced(part, old, new))
+
+
 def states_in(*expressions: Expression) -> set[State]:
     return {node for node in walk(*expressions) if isinstance(node, State)}
 

@@ -13,7 +13,26 @@ class Graph(NamedTuple):
 
     first: np.ndarray
     target: np.ndarray
-    weight: np.ndarray  # one for each connection, or one for all
+    weight: np.ndarray  # see `weight_index`
+
+
+def weight_index(graph: Graph) -> str:
+    """Return a weight's index in a kernel: there is one for all, for a source or a connection."""
+    count = len(graph.weight)
+    return "0" if count == 1 else "synapse" if count == len(graph.target) else "own"
+
+
+def by_source(graph: Graph) -> Graph:
+    """Keep one weight for each source, if each has only one. Delivery then reads less memory."""
+    if not len(graph.weight) == len(graph.target) >= len(graph.first):
+        return graph
+    starts = graph.first[:-1][np.diff(graph.first) > 0]
+    low, high = (x.reduceat(graph.weight, starts) for x in (np.minimum, np.maximum))
+    if (low != high).any():
+        return graph
+    weight = graph.weight[np.minimum(graph.first[:-1], len(graph.target) - 1)]
+    weight.flags.writeable = False
+    return graph._replace(weight=weight)
 
 
 def _warn_of_units(weights: Any) -> None:

@@ -83,8 +83,8 @@ class Printer:
     #: What random functions draw from, and where a neuron's rates are listed.
     stream, rate_list = "loop.stream", "loop.rates"
 
-    def __init__(self, model: Model, one_weight: bool) -> None:
-        self.model, self.one_weight = model, one_weight
+    def __init__(self, model: Model, weight_index: str) -> None:
+        self.model, self.weight_index = model, weight_index
         self.dtypes = dict(model.variables)
         rules = list(enumerate(model.rules))
         self.parts = [rules[k : k + RULES_AT_ONCE] for k in range(0, len(rules), RULES_AT_ONCE)]
@@ -169,7 +169,7 @@ class Printer:
         return self.write(name, side, f"{target} + {value}" if statement.adds else value)
 
     def take_synapse(self) -> Lines:
-        weight = f"w = graph.weight[{0 if self.one_weight else 'synapse'}]"
+        weight = f"w = graph.weight[{self.weight_index}]"
         return ["post = graph.target[synapse]", weight]
 
     # Functions
@@ -220,6 +220,6 @@ class Printer:
 
 
 @functools.lru_cache(maxsize=256)
-def load_model(printer: type[Printer], model: Model, one_weight: bool) -> ModuleType:
+def load_model(printer: type[Printer], model: Model, weight_index: str) -> ModuleType:
     """Return the module of a model's kernels. Numbers are arguments, so they share one module."""
-    return load_source(printer(model, one_weight).source(), "markov")
+    return load_source(printer(model, weight_index).source(), "markov")

@@ -11,6 +11,7 @@ from brian2_dca.events.sorting import sort_neurons
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Assign, Call, Remedy
 from brian2_dca.markov.engine import Engine
+from brian2_dca.markov.graph import weight_index
 from brian2_dca.markov.inbox import Inbox, empty_inbox
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import load_model
@@ -57,7 +58,7 @@ class Stepper:
     def __init__(self, engine: Engine, model: Model, inputs: Mapping[str, Any], printer: Any):
         self.engine, self.model, self.inputs = engine, model, inputs
         self._when_busy: Sequence[Call] = ()
-        self.module = load_model(printer, model, one_weight=len(engine.graph.weight) == 1)
+        self.module = load_model(printer, model, weight_index(engine.graph))
         for name in set(model.sums) - set(engine.carries):
             engine.carries[name] = np.zeros((engine.size, 3))
         self.arguments = (

@@ -21,7 +21,7 @@ from brian2_dca.brian.step.neighbours import assigned_names
 from brian2_dca.markov.continuous.delays import Delays, as_delays
 from brian2_dca.markov.continuous.linear import drive_name
 from brian2_dca.markov.continuous.timeline import Timeline
-from brian2_dca.markov.graph import Graph
+from brian2_dca.markov.graph import Graph, by_source
 from brian2_dca.markov.model import Transition
 from brian2_dca.markov.state import FITS_IN_CACHE
 
@@ -82,7 +82,7 @@ class Dynamics:
         self.lines = {name: _line(given[name]) for name in sorted(given.diff_eq_names)}
         flagged = (name for name in self.lines if FROZEN in given[name].flags)
         self.frozen = () if self.refractory is None else tuple(flagged)
-        self.transitions, self.graph = transitions, graph
+        self.transitions = transitions
         self.delays = {
             label: _checked_delay(label, transition.delay, graph)
             for label, transition in transitions.items()
@@ -98,6 +98,7 @@ class Dynamics:
             or self.refractory is not None
             or len(rated) < len(transitions)
         )
+        self.graph = by_source(graph) if self.is_continuous else graph
         self.columns = (*self._columns(), *map(drive_name, range(self._most_drives())))
 
     def _names_in(self, texts: Iterable[Any], only_real: bool = False) -> set[str]:
@@ -118,7 +119,8 @@ class Dynamics:
             texts += [x.rate, x.condition, x.effect, x.targets]
         used = [self.equations[x] for x in self._names_in(texts) & self.equations.names]
         kept = (x for x in used if x.type != SUBEXPRESSION and "shared" not in x.flags)
-        return tuple(sorted(x.varname for x in kept))
+        # Input seldom reads lastspike, so that is the one to go into another cache line.
+        return tuple(sorted((x.varname for x in kept), key=lambda x: (x == "lastspike", x)))
 
     def _most_drives(self) -> int:
         """Count the calls in the equations that may turn out to be timed arrays."""

@@ -87,6 +87,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
         graph = as_graph(connectivity, N)
         self._adapt_to_weights(graph.weight)
         self._dynamics = Dynamics(model, self._transitions, refractory, graph)
+        graph = self._dynamics.graph
         self.equations = self._dynamics.equations
         unit = getattr(connectivity, "dim", DIMENSIONLESS)
         self._weight = Variable("w", unit, dtype=graph.weight.dtype)

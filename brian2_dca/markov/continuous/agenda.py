@@ -28,6 +28,7 @@ MOST_ARRIVALS = 2**18 * ARRIVAL
 class Window(Struct):
     present: float = 0.0  # the time that readers see
     end: float = 0.0
+    span: float = 0.0
     is_open: int = 0  # whether neurons may be anywhere between `present` and `end`
     is_gathered: int = 0
     length: float = 2.0**-10  # if no delay is shorter

@@ -8,23 +8,31 @@ import functools
 import math
 from collections.abc import Callable
 
+from brian2_dca.events.intervals import Interval
 from brian2_dca.jit import inline
 from brian2_dca.markov.continuous.linear import NotLinear, right_side, slope_of, sum_of, terms_of
 from brian2_dca.markov.continuous.motion import Motion
 from brian2_dca.markov.expressions import Apply, Expression, State, varies
 from brian2_dca.markov.printer import Lines
-from brian2_dca.rng.polynomials import maximum, select
+from brian2_dca.rng.polynomials import maximum, minimum, select
 
 
 @inline
-def steepest(slope: float, growth: float, push: float) -> float:
-    """Bound the size of a variable's slope for all time. `push` bounds its input's slope."""
-    return maximum(abs(slope), push * (-1.0 / growth)) + (0.0 if growth < 0.0 else math.inf)
+def highest(factor: float, ends: Interval) -> float:
+    return factor * select(factor < 0.0, ends[0], ends[1])
+
+
+@inline
+def slopes(slope: float, growth: float, least_push: float, most_push: float) -> Interval:
+    """Return the range of a variable's slope for all time, given that of its input's slope."""
+    time, spread = -1.0 / growth, 0.0 if growth < 0.0 else math.inf
+    return minimum(least_push * time, slope) - spread, maximum(most_push * time, slope) + spread
 
 
 @inline
 def first_touch(gap: float, slope: float, curvature: float, t: float) -> float:
     """Return when a parabola above a gap reaches 0, or else minus infinity."""
+    curvature = maximum(curvature, 0.0) + 0.0  # which makes -0.0 positive
     root = math.sqrt(abs(slope * slope - 2.0 * curvature * gap))
     is_below = (gap < 0.0) | ((gap == 0.0) & (slope > 0.0))  # the second gives `t` itself
     # Each form of the root is free of cancellation for one sign of the slope.
@@ -45,9 +53,10 @@ class Curvature:
         for (name,) in motion.blocks:
             equation = self.equations[name]
             slope = f"scale_{name} * {motion.real(sum_of(right_side(equation)))}"
-            pushes = [f"abs({motion.coefficient(x, name)}) * most_{x}" for x, _ in equation.inputs]
-            push = " + ".join(pushes) or "0.0"
-            lines.append(f"most_{name} = steepest({slope}, growth_{name}, {push})")
+            inputs = [(motion.coefficient(x, name), x) for x, _ in equation.inputs]
+            least = "".join(f" - highest(-({c}), slopes_{x})" for c, x in inputs)
+            most = "".join(f" + highest({c}, slopes_{x})" for c, x in inputs)
+            lines.append(f"slopes_{name} = slopes({slope}, growth_{name}, 0.0{least}, 0.0{most})")
         return lines
 
     def clear(self, node: Expression, show_fixed: Callable[[Expression], str]) -> str:
@@ -64,7 +73,7 @@ class Curvature:
                 slope, real = slope_of(gap, self.equations), self.motion.real
                 terms = terms_of(slope, self.equations).items()
                 bends = [
-                    f"abs({real(x)}) * most_{key.name}"
+                    f"highest({real(x)}, slopes_{key.name})"
                     for key, x in terms
                     if isinstance(key, State)
                 ]

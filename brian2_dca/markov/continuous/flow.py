@@ -12,7 +12,7 @@ from brian2_dca.events.intervals import Interval, scaled
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import bits_float, float_bits, rarely_called, unsigned
 from brian2_dca.markov.functions import Table, exact_row, look_up
-from brian2_dca.rng.polynomials import exp, minimum, select
+from brian2_dca.rng.polynomials import exp, maximum, minimum, select
 
 #: Below this, a difference of two exponentials would cancel, and its series is used.
 SMALL = 1 / 16
@@ -51,7 +51,7 @@ def chain_of_three(a: float, b: float, c: float, h: float) -> float:
     """Return the second divided difference, for a drive that passes through a third variable."""
     low, middle, high = min(a, b, c), max(min(a, b), min(max(a, b), c)), max(a, b, c)
     p, q, at_low = (middle - low) * h, (high - low) * h, exp(low * h)
-    if q > 0.5:
+    if abs(q) > 0.5:
         at_middle = exp(middle * h)
         upper = chain_of_two(high, middle, exp(high * h), at_middle, h)
         return (upper - chain_of_two(middle, low, at_middle, at_low, h)) / (high - low)
@@ -157,17 +157,20 @@ def narrowed(end: float, now: float, slope: float, h: float, upper: bool) -> flo
 
 
 @inline
-def epoch_of(t: float, fastest: float, spread: float, is_coupled: bool) -> float:
+def epoch_of(t: float, fastest: float, spread: float, driven: float, is_coupled: bool) -> float:
     """Return the time as of which amplitudes are kept at `t`. It depends on nothing but `t`.
 
-    `fastest` is the largest size of a rate of growth, and `spread` the largest difference of two.
-    An epoch is so short that no term cancels more than about eight bits of another.
+    It is so near that no term cancels more than about eight bits of another. After an epoch that
+    is a matter of `spread`, the largest difference of two rates of growth. Before it, a variable
+    loses its own part against what drives it, at no more than the rate `driven`. `fastest` is the
+    largest size of a rate.
     """
-    longest = minimum(0.5, (8.0 if is_coupled else 32.0) / fastest)
-    longest = minimum(longest, 5.0 / spread) if is_coupled else longest
-    span = bits_float(float_bits(longest) & unsigned(0x7FF << 52))
-    epoch = np.floor(t * (1.0 / span)) * span
-    return select(t - epoch <= span, epoch, t)
+    after = minimum(0.5, (8.0 if is_coupled else 32.0) / fastest)
+    after = minimum(after, 5.0 / spread) if is_coupled else after
+    before = minimum(0.5, minimum(32.0 / fastest, 5.0 / driven)) if is_coupled else 0.0
+    span = bits_float(float_bits(before + after) & unsigned(0x7FF << 52))
+    start = np.floor(t * (1.0 / span)) * span
+    return select(t - start <= span, start + maximum(span - after, 0.0), t)
 
 
 @outline

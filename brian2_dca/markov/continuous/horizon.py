@@ -84,7 +84,7 @@ def search_trigger(
     every condition. Where no range decides, the floats are tried one by one.
     """
     sure = min(sure_until(m, own, x, now), limit)
-    if now <= sure <= just_after(now) < now + m.steps[own]:
+    if now <= sure <= just_after(now) and not 0.0 < m.steps[own] <= just_after(now) - now:
         m.steps[own] = SHORTEST_STEP  # the next float is likely to do, or else the search below
         return min(just_after(now), limit)
     if sure > just_after(now):

@@ -26,18 +26,13 @@ from brian2_dca.markov.continuous.agenda import (
     TRANSITION,
     Agenda,
 )
-from brian2_dca.markov.continuous.neuron import BOUND, DUE, NOTHING, renew, wake
+from brian2_dca.markov.continuous.neuron import BOUND, DUE, NOTHING, wake
+from brian2_dca.markov.continuous.room import BLOCK, CHUNK, NEURON, NOW, PICK, WAIT, whole_vectors
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.state import BATCH, BUSY, DONE
 from brian2_dca.rng.own import inside_unit, own_block
 from brian2_dca.rng.polynomials import positive_log
 
-#: So many neurons take a turn together. What they need lies in one vector of words, at fixed
-#: places, so that the compiler can compute it for eight at once. An `Amplitudes` map is last.
-CHUNK, VECTOR = 256, 8
-NEURON, BLOCK, NOW, WAIT, PICK, MAP = range(0, 6 * CHUNK, CHUNK)
-#: The same room serves the targets of a spike.
-IS_FREE, SURE, VALUES = BLOCK, NOW, MAP
 #: An event in the outbox has a time, a rank, a source and a transition. The lanes' events alternate
 #: in runs of this many, so that the outbox can grow at its end.
 EVENT, RUN = 4, 16
@@ -74,12 +69,6 @@ def outbox_place(lane: int, lanes: int, k: int) -> int:
     return EVENT * (((k >> 4) * lanes + lane) * RUN + (k & (RUN - 1)))
 
 
-@inline
-def whole_vectors(count: int) -> int:
-    """Round up. The bound tells the compiler that the parts of the room do not overlap."""
-    return min((count + VECTOR - 1) & -VECTOR, CHUNK)
-
-
 @splice
 def prepare_turn(
     moment: Callable[..., Any], has_rates: bool, m: Any, room: np.ndarray, k: np.uint64
@@ -99,18 +88,8 @@ def prepare_turns(moment: Callable[..., Any], has_rates: bool, m: Any, count: in
     for k in range(count):
         own = room[NEURON + k]
         room[BLOCK + k], room[NOW + k] = m.counts[own], float_bits(m.real[own, DUE])
-    for k in range(count if count == 1 else whole_vectors(count)):
-        prepare_turn(moment, has_rates, m, room, unsigned(k))
-
-
-@splice
-def renew_all(foresee: Callable[..., None], m: Any, count: int, t: float) -> None:
-    """Give new horizons to the neurons in `m.room`, with their values after input at `t`."""
-    room = m.room
     for k in range(whole_vectors(count)):
-        foresee(m, room, unsigned(k), t)
-    for k in range(count):
-        renew(m, room[NEURON + k], t, bits_float(room[SURE + k]), room[IS_FREE + k] != 0)
+        prepare_turn(moment, has_rates, m, room, unsigned(k))
 
 
 @splice
@@ -162,19 +141,24 @@ def reason_to_stop(m: Any, turns: int) -> int:
 
 
 @inline
-def catch_up(turns: Callable[..., int], m: Any, listed: np.ndarray, limit: float) -> int:
-    """Give the listed neurons all their turns before `limit`, or return a reason to stop."""
+def catch_up(
+    turns: Callable[..., int], m: Any, listed: np.ndarray, limit: float, reach: float
+) -> int:
+    """Give the listed neurons all their turns before `limit`, or return a reason to stop.
+
+    Those that glide go on to `reach`, so that they seldom hold up the next window's deliveries.
+    """
     for start in range(0, len(listed), CHUNK):
         count = 0
         for k in range(start, min(start + CHUNK, len(listed))):
             m.room[unsigned(NEURON + count)] = neuron = listed[unsigned(k)]
             prefetch(m.counts, signed(neuron))
-            count += m.real[neuron, DUE] < limit
+            count += m.real[neuron, DUE] < reach
         while count:
             status = reason_to_stop(m, count)
             if status != DONE:
                 return status
-            count = turns(m, count, limit)
+            count = turns(m, count, limit, reach)
     return DONE
 
 
@@ -203,7 +187,7 @@ def prefetch_connections(graph: Graph, first: int, stop: int) -> None:
     """Start loading as many as the processor would not foresee."""
     for k in range(first, min(first + 128, stop + 15), 16):
         prefetch(graph.target, k)
-        if len(graph.weight) > 1:
+        if len(graph.weight) == len(graph.target):
             prefetch(graph.weight, k)
             prefetch(graph.weight, k + 8)
 
@@ -232,7 +216,7 @@ def deliver_all(
             coming = arrival[2 * ARRIVAL :]
             prefetch_connections(graph, signed(coming[FIRST]), signed(coming[STOP]))
         first, stop = own_range(m, graph, arrival)
-        is_followed = lane.delivered + ARRIVAL < arrived
+        is_followed = lane.delivered + ARRIVAL < arrived and m.real.size > ROWS_IN_CACHE
         t, behind, synapse = arrival[TIME], 0, unsigned(first)
         while synapse < unsigned(stop):
             target = graph.target[synapse]
@@ -242,7 +226,8 @@ def deliver_all(
             else:
                 prefetch(m.real, signed(target) * m.real.shape[1])
             synapse = opaque(synapse + unsigned(1))
-        status = catch_up(turns, m, m.listed[:behind], start_of(t)) or reason_to_stop(m, 0)
+        status = catch_up(turns, m, m.listed[:behind], start_of(t), start_of(t))
+        status = status or reason_to_stop(m, 0)
         if status != DONE:
             return status
         ahead = signed(arrival[FIRST + ARRIVAL] - arrival[FIRST]) if is_followed else 0
@@ -255,7 +240,12 @@ def deliver_all(
 
 @splice
 def run_lane(
-    turns: Callable[..., int], deliver: Callable[..., None], m: Any, graph: Graph, agenda: Agenda
+    turns: Callable[..., int],
+    deliver: Callable[..., None],
+    glides: bool,
+    m: Any,
+    graph: Graph,
+    agenda: Agenda,
 ) -> int:
     """Bring the lane's neurons to the end of the window. After a pause it goes on where it was."""
     lane, limit = m.states[m.lane], start_of(agenda.state.end)
@@ -263,11 +253,12 @@ def run_lane(
     status = deliver_all(turns, deliver, m, graph, agenda, True)
     if status != DONE:
         return status
-    parents, count = list_due(m.calendar, m.leaf + m.start, limit, m.listed)
+    reach = limit + agenda.state.span if glides else limit
+    parents, count = list_due(m.calendar, m.leaf + m.start, reach, m.listed)
     for k in range(parents, count):
         m.listed[k] -= m.leaf
         prefetch(m.real, signed(m.listed[k]) * m.real.shape[1])
-    status = catch_up(turns, m, m.listed[parents:count], limit)
+    status = catch_up(turns, m, m.listed[parents:count], limit, reach)
     for k in range(parents, count):
         m.calendar[unsigned(m.leaf + signed(m.listed[k]))] = m.real[m.listed[k], DUE]
     refresh(m.calendar, m.listed, parents)

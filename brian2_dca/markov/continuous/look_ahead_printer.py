@@ -1,33 +1,42 @@
 """Prints what a neuron does between its events: how it moves, and what it looks ahead for."""
 
-import re
 from collections.abc import Iterable
 from functools import partial
 
 from brian2_dca.markov.continuous.bounds import UPPER, Ranges
 from brian2_dca.markov.continuous.curvature import Curvature
-from brian2_dca.markov.continuous.lanes import CHUNK, IS_FREE, MAP, NEURON, NOW, SURE, VALUES
 from brian2_dca.markov.continuous.linear import ZERO, NotLinear, terms_of
 from brian2_dca.markov.continuous.motion import Amplitudes, Motion
 from brian2_dca.markov.continuous.neuron import HEAD
-from brian2_dca.markov.expressions import Expression, Side, State, Time, states_in, walk
+from brian2_dca.markov.continuous.room import CHUNK, MAP, NOW
+from brian2_dca.markov.expressions import (
+    Expression,
+    Side,
+    State,
+    Temporary,
+    Time,
+    replaced,
+    states_in,
+    walk,
+)
 from brian2_dca.markov.model import Model
 from brian2_dca.markov.printer import Lines, Printer, Rules, as_tuple, indent
 
 _IMPORTS = """\
-from brian2_dca.events.instants import later, within_reach
+from brian2_dca.events.instants import end_of, later, within_reach
 from brian2_dca.events.intervals import (
     MARGIN, at_least, cosine, equality, greater, magnitude, power, product, quotient, remainder,
     rough_exp, scaled, sine, tangent, thinning_bound,
 )
-from brian2_dca.jit.intrinsics import bits_float, float_bits
-from brian2_dca.markov.continuous.curvature import first_touch, steepest
+from brian2_dca.jit.intrinsics import bits_float, float_bits, seldom, whole
+from brian2_dca.markov.continuous.curvature import first_touch, highest, slopes
 from brian2_dca.markov.continuous.flow import (
     chain_of_three, chain_of_two, epoch_of, narrowed, reach, relax, solve_system, stretch,
     table_range,
 )
+from brian2_dca.markov.continuous.gliding import glide_or_turn, renew_all
 from brian2_dca.markov.continuous.horizon import bound_rate, clear_of, just_after, search_trigger
-from brian2_dca.markov.continuous.lanes import prefetch_target, renew_all, run_lane, take_turns
+from brian2_dca.markov.continuous.lanes import prefetch_target, run_lane, take_turns
 from brian2_dca.markov.continuous.limits import find_limits, limits_place
 from brian2_dca.markov.continuous.neuron import (
     BOUND, HORIZON, SINCE, look_ahead, rebound, shorten, take_turn, thin, wake,
@@ -40,11 +49,15 @@ from brian2_dca.rng.polynomials import exp, maximum, minimum, select
 FREE, LAST_SPIKE = State("not_refractory"), State("lastspike")
 
 
+def in_room(start: int) -> str:
+    return f"room[unsigned({start}) + k]"
+
+
 class LookAheadPrinter(Printer):
     rate_list = "m.rates"
 
-    def __init__(self, model: Model, one_weight: bool) -> None:
-        super().__init__(model, one_weight)
+    def __init__(self, model: Model, weight_index: str) -> None:
+        super().__init__(model, weight_index)
         self.lines += _IMPORTS.splitlines()
         self.equations = {equation.name: equation for equation in model.equations}
         self.present = partial(self.show, of="own")
@@ -55,11 +68,16 @@ class LookAheadPrinter(Printer):
         self.is_single = len(rated) == 1 and not model.is_thinned
         #: The variables on which the rates, and the conditions without one, come to depend.
         self.for_rates = self.causes(x for rule in rated for x in rule.hazards)
-        self.for_triggers = self.causes(r.condition for r in model.rules if r.rate is None)
+        self.triggers = [rule.condition for rule in model.rules if rule.rate is None]
+        self.for_triggers = self.causes(self.triggers)
         #: Those on which the times depend at which a neuron's equations change.
         period = [] if model.refractory is None else [model.refractory, LAST_SPIKE]
         self.for_changes = self.causes([*period, *(drive for _, drive in model.drives)])
         self.dtypes |= {name: "float64" for name, _ in model.drives}
+        fixed = states_in(*self.coefficients, *self.triggers)
+        self.fixed = sorted((x for x in fixed if x.name not in self.equations), key=repr)
+        self.sure = self.sure_until()
+        self.glides = bool(self.sure and self.equations and not (self.has_rates or model.drives))
         own = states_in(*self.coefficients) - ({FREE} if model.frozen else set())
         is_shared = model.equations and not (own or self.motion.system)
         self.amplitudes = Amplitudes(self.motion) if is_shared else None
@@ -84,8 +102,8 @@ class LookAheadPrinter(Printer):
     # Rows
 
     def cell(self, name: str, side: Side) -> str:
-        rows = "real" if self.dtypes[name].startswith("float") else "whole"
-        return f"m.{rows}[{side}, {HEAD + self.model.columns.index(name)}]"
+        rows = "m.real" if self.dtypes[name].startswith("float") else "whole(m.real)"
+        return f"{rows}[{side}, {HEAD + self.model.columns.index(name)}]"
 
     def read(self, name: str, side: Side) -> str:
         kind, cell = self.dtypes[name], self.cell(name, side)
@@ -115,12 +133,25 @@ class LookAheadPrinter(Printer):
             lines += [f"low_{name}, high_{name} = box[{2 * k}], box[{2 * k + 1}]"] if box else []
         return lines
 
+    def define_fixed(self) -> None:
+        """The tuple `c` has the other variables on which the motion and the conditions depend."""
+        values = as_tuple(map(self.present, self.fixed))
+        self.define("inline", "fixed(m, own)", [*self.load(self.fixed), f"return {values}"])
+
+    def unpack(self) -> Lines:
+        """Load from `c` and `x`."""
+        lines = [f"{self.present(state)} = c[{k}]" for k, state in enumerate(self.fixed)]
+        return [*lines, *self.load_at([])]
+
     def define_motion(self) -> None:
         cells = [self.cell(name, "own") for name in self.equations]
         self.define("inline", "anchored(m, own)", [f"return {as_tuple(cells)}"])
-        start = ["x, h = anchored(m, own), t - m.real[own, SINCE]"]
+        self.define_fixed()
+        self.define("inline", "moved(m, c, x, h)", [*self.unpack(), *self.motion.values()])
+        body = ["return moved(m, fixed(m, own), anchored(m, own), t - m.real[own, SINCE])"]
+        body = ["if m.real[own, SINCE] == t:", "    return anchored(m, own)", *body]
+        self.define("inline", "state_at(m, own, t)", body)
         given = self.load_at(self.coefficients)
-        self.define("inline", "state_at(m, own, t)", [*start, *given, *self.motion.values()])
         self.define("inline", "enclose(m, own, x, h)", [*given, *self.motion.ranges()])
         stores = [f"{cell} = x[{k}]" for k, cell in enumerate(cells)]
         self.define("inline", "put(m, own, x, t)", [*stores, "m.real[own, SINCE] = t"])
@@ -136,18 +167,24 @@ class LookAheadPrinter(Printer):
             free = self.read(FREE.name, "own") if self.model.frozen else "True"
             moment = ["own_not_refractory = True", *amplitudes.moment()]
             fast = [f"{c} = anchored(m, own)", f"return {amplitudes.forward()}"]
-            present = [f"if m.real[own, SINCE] == f[0] and {free}:", *indent(fast), *present]
-            fast = [*amplitudes.backward(), f"put(m, own, {c}, f[0])", "return"]
-            keep = [f"if {free} and not is_exact:", *indent(fast), *keep]
+            present = [
+                f"if seldom(m.real[own, SINCE] != f[0] or not {free}):",
+                *indent(present),
+                *fast,
+            ]
+            fast = [*amplitudes.backward(), f"put(m, own, {c}, f[0])"]
+            keep = [f"if seldom(is_exact or not {free}):", *indent(keep), "else:", *indent(fast)]
         self.define("inline", "moment(m, t)", moment)
         size = len(amplitudes.entries) if amplitudes else 1
-        self.lines += ["", "", f"MAP_SIZE = {max(size, len(self.equations))}"]
-        places = [f"room[unsigned({MAP + CHUNK * n}) + k]" for n in range(size)]
-        body = [f"f = moment(m, bits_float(room[unsigned({NOW}) + k]))"]
+        self.lines += ["", "", f"MAP_SIZE = {max(size, len(self.equations) + len(self.fixed))}"]
+        places = [in_room(MAP + CHUNK * n) for n in range(size)]
+        body = [f"f = moment(m, bits_float({in_room(NOW)}))"]
         body += [f"{place} = float_bits(f[{n}])" for n, place in enumerate(places)]
+        values = [f"bits_float(m.{place})" for place in places]
+        if self.glides:  # their few turns are mostly far from any epoch
+            body, values = ["return"], ["math.nan"] * size
         self.define("inline", "prepare(m, room, k)", body)
-        body = [f"return {as_tuple(f'bits_float(m.{place})' for place in places)}"]
-        self.define("inline", "prepared(m, k)", body)
+        self.define("inline", "prepared(m, k)", [f"return {as_tuple(values)}"])
         self.define("inline", "present(m, own, t, f)", present)
         self.define("inline", "keep(m, own, x, t, f, is_exact)", keep)
 
@@ -163,8 +200,9 @@ class LookAheadPrinter(Printer):
         lines = self.load_at((x for _, rule in rules for x in rule.hazards), box=True)
         lines.append("valid = True")
         for k, rule in rules:
-            lines.append(f"top_{k} = 0.0")
-            if rule.rate is not None:
+            if rule.rate is None:
+                lines.append(f"top_{k} = 0.0")
+            else:
                 may_be_open = ranges.end(rule.condition, UPPER)
                 top, valid = ranges.top_of_rate(rule.rate), ranges.is_never_negative(rule.rate)
                 lines += [*ranges.take_lines(), f"is_open = bool({may_be_open})"]
@@ -295,46 +333,31 @@ class LookAheadPrinter(Printer):
 
     def sure_until(self) -> Lines | None:
         """A quicker way to a horizon, for a few linear conditions and no cycle of variables."""
-        conditions = [rule.condition for rule in self.model.rules if rule.rate is None]
         if self.motion.system or len(self.parts) > 1:
             return None
         curvature = Curvature(self.motion)
-        lines = self.load_at([*conditions, *self.coefficients])
-        if self.model.refractory is not None:
-            lines = [line for line in lines if not line.startswith("own_not_refractory =")]
-            lines += ["own_not_refractory = is_free"]
+        lines = self.unpack()
         # With the flag a constant, shared coefficients are computed once for all targets.
         lines += ["is_in_force = True"]
         if self.model.frozen:
-            lines += ["is_in_force, own_not_refractory = own_not_refractory, True"]
+            lines += ["is_in_force = tmp_free = own_not_refractory", "own_not_refractory = True"]
         lines += [*curvature.lines(), "clear = math.inf"]
 
         def fixed(node: Expression) -> str:
-            free = "is_in_force" if self.model.frozen else "own_not_refractory"
-            return re.sub(r"\bown_not_refractory\b", free, self.present(node))
+            is_there = self.model.frozen and FREE in states_in(node)
+            return self.present(replaced(node, FREE, Temporary("free")) if is_there else node)
 
         try:
-            lines += [f"clear = minimum(clear, {curvature.clear(x, fixed)})" for x in conditions]
+            lines += [f"clear = minimum(clear, {curvature.clear(x, fixed)})" for x in self.triggers]
         except NotLinear:
             return None
         return [*lines, "return clear"]
 
     def define_plan(self) -> None:
         model = self.model
-        sure = self.sure_until()
-        self.renews = bool(sure and not (self.has_rates or model.drives))
-        self.define("inline", "sure_if(m, own, x, t, is_free)", sure or ["return -math.inf"])
-        body = [f"return sure_if(m, own, x, t, {self.is_free('own')})"]
+        self.define("inline", "sure_from(m, c, x, t)", self.sure or ["return -math.inf"])
+        body = ["return sure_from(m, fixed(m, own), x, t)"]
         self.define("inline", "sure_until(m, own, x, t)", body)
-        places = [f"room[unsigned({VALUES + CHUNK * n}) + k]" for n in range(len(self.equations))]
-        own, is_free, result = (f"room[unsigned({x}) + k]" for x in (NEURON, IS_FREE, SURE))
-        body = [f"x = {as_tuple(f'bits_float({place})' for place in places)}"]
-        body += [f"{result} = float_bits(sure_if(m, {own}, x, t, {is_free} != 0))"]
-        self.define("inline", "foresee(m, room, k, t)", body)
-        body = ["room, k = m.room, unsigned(count)", f"{own} = own"]
-        body += [f"{is_free} = {self.is_free('own')}"]
-        body += [f"{place} = float_bits(x[{n}])" for n, place in enumerate(places)]
-        self.define("inline", "to_renew(m, own, x, count)", [*body, "return count + 1"])
         self.define("inline", "settle(m, own, t)", self.settle())
         body = ["return rate, limit"]
         if model.is_thinned:

@@ -141,7 +141,7 @@ class Motion:
 class Amplitudes:
     """Prints the same motion where all neurons share it, as an affine map from a shared epoch.
 
-    A neuron's amplitudes `c` are the values that it would have had at the epoch. The tuple `f` has
+    A neuron's amplitudes `c` are the values that it would have at the epoch. The tuple `f` has
     the epoch and the map's entries for one time, so it serves all targets of a spike.
     """
 
@@ -168,11 +168,13 @@ class Amplitudes:
         return f"f[{len(self.entries) - 1}]"
 
     def moment(self) -> Lines:
-        lines = [*self.motion.growths(), "low, high = math.inf, -math.inf"]
+        lines = [*self.motion.growths(), "low, high, driven = math.inf, -math.inf, 0.0"]
         for name in self.names:
             lines.append(f"low, high = minimum(low, growth_{name}), maximum(high, growth_{name})")
+            lines += [f"driven = maximum(driven, abs(growth_{name}))"] * bool(self.others[name])
         is_coupled = any(equation.inputs for equation in self.motion.equations.values())
-        lines.append(f"epoch = epoch_of(t, maximum(abs(low), abs(high)), high - low, {is_coupled})")
+        rates = "maximum(abs(low), abs(high)), high - low, driven + maximum(high, 0.0)"
+        lines.append(f"epoch = epoch_of(t, {rates}, {is_coupled})")
         lines.append("h = t - epoch")
         return [*lines, *self.motion.exponentials(), f"return {as_tuple(self.entries)}"]
 

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.events.calendar import bring_forward
-from brian2_dca.events.instants import ahead_of, end_of
+from brian2_dca.events.instants import ahead_of
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import signed
-from brian2_dca.rng.polynomials import maximum, minimum, select
+from brian2_dca.rng.polynomials import minimum
 
 #: The first columns of a neuron's row: the time at which its variables have the row's values, its
 #: bound, its horizon, and its next turn. That is a proposal if it comes before the horizon.
@@ -83,15 +83,6 @@ def rebound(plan: Callable[..., int], m: Any, neuron: int, t: float, f: Any) -> 
 
 
 @inline
-def renew(m: Any, neuron: int, t: float, sure: float, is_free: bool) -> None:
-    """Without rates, a proof after input can reach further. So busy neurons seldom need a turn."""
-    horizon = m.real[neuron, HORIZON]
-    end = select(horizon > end_of(t), select(is_free, math.inf, horizon), t)
-    wake(m.real, neuron, maximum(minimum(sure, end), t))
-    remind(m, neuron)
-
-
-@inline
 def thin(rates: np.ndarray, total: float, bound: float, pick: float) -> int:
     """Accept a proposal as one of the transitions, each with the chance rate / bound."""
     if not total <= bound:
@@ -150,6 +141,7 @@ def take_turn(
     propose: Callable[..., int],
     plan: Callable[..., int],
     happen: Callable[..., None],
+    has_rates: bool,
     m: Any,
     own: int,
     now: float,
@@ -172,7 +164,7 @@ def take_turn(
         happen(m, own, now, f, chosen)
     if chosen >= 0 and now < m.real[own, HORIZON]:
         m.real[own, DUE] = minimum(m.real[own, HORIZON], now + wait / m.real[own, BOUND])
-    elif is_proposal and chosen >= NOTHING:
-        # No input can tie with a random time. Whatever this finds is found again at the next turn.
+    elif (is_proposal or not has_rates) and chosen >= NOTHING:
+        # Whatever this finds is found again at the next turn, after the input of this instant.
         plan(m, own, now, f, wait)
     return chosen

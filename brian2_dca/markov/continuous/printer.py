@@ -1,18 +1,29 @@
 """Prints a model as the functions that `neuron.py` and `lanes.py` need.
 
-All that events read of a neuron lies in one row, seen as floats in `m.real` and as integers in
-`m.whole`. A moving variable has there its value at the row's time, which may be an epoch. Brian2's
+All that events read of a neuron lies in one row, `m.real`, which holds integers by their
+bits. A moving variable has there its value at the row's time, which may be an epoch. Brian2's
 arrays only show the rows, and `m.shown` has what they were last given, so that reading changes no
 trajectory. The tuple `x` holds the moving variables at the time `t`.
 """
 
 from collections.abc import Sequence
 
-from brian2_dca.markov.continuous.lanes import CHUNK
-from brian2_dca.markov.continuous.look_ahead_printer import FREE, LAST_SPIKE, LookAheadPrinter
+from brian2_dca.markov.continuous.look_ahead_printer import (
+    FREE,
+    LAST_SPIKE,
+    LookAheadPrinter,
+    in_room,
+)
+from brian2_dca.markov.continuous.room import CHUNK, ELAPSED, NEURON, SURE, VALUES
 from brian2_dca.markov.expressions import Number, Side, State, Time, states_in
 from brian2_dca.markov.model import Rule, Statement
 from brian2_dca.markov.printer import Lines, Rules, as_tuple, each, indent
+
+
+def _from_word(word: str, kind: str) -> str:
+    if "float" in kind:
+        return f"bits_float({word})"
+    return f"{word} != 0" if kind == "bool" else f"np.{kind}({word})"
 
 
 class ContinuousPrinter(LookAheadPrinter):
@@ -36,8 +47,6 @@ class ContinuousPrinter(LookAheadPrinter):
     def proof(self, side: Side, written: set[str]) -> Lines:
         """Shorten a neuron's horizon to the time until which it and the bound stand."""
         horizon, lines = f"m.real[{side}, HORIZON]", []
-        if written & self.for_triggers and self.renews and written <= self.model.moving:
-            return [f"count = to_renew(m, {side}, x, count)"]
         if written & self.for_rates and side == "post" and not self.model.has_triggers:
             return ["if not bound_stands(m, post, x, t):", "    rebound(plan, m, post, t, f)"]
         if written & self.for_triggers:
@@ -50,7 +59,7 @@ class ContinuousPrinter(LookAheadPrinter):
     def update(
         self, side: Side, statements: Sequence[Statement], rule: Rule | None = None
     ) -> Lines:
-        """Run statements on one neuron, and return. They are the `effect` of `rule`, if given."""
+        """Run statements on one neuron. They are the `effect` of `rule`, if given."""
         written = {x.target.name for x in statements if isinstance(x.target, State)}
         read = states_in(*(x.expression for x in statements))
         read |= states_in(*(x.target for x in statements if x.adds))
@@ -62,23 +71,25 @@ class ContinuousPrinter(LookAheadPrinter):
             proof = [f"if not needs_no_proof(m, {side}, x[0]):", *indent(proof)]
         used = written | {state.name for state in read if state.side == side}
         moves = proof or used & self.model.moving or written & self.causes(self.coefficients)
+        if moves and self.glides and rule is None and not starts_anew:
+            proof = ["count = to_renew(m, post, x, count)"]
 
-        done = "return" if rule else "return count"
         lines = self.load([State(FREE.name, side)] if guarded else [])
         if guarded and guarded == written:
-            lines += [f"if not {side}_not_refractory:", f"    {done}"]
+            lines += [f"if not {side}_not_refractory:", f"    return {'' if rule else 'count'}"]
         if self.model.read_at_source & self.model.moving and side == "post":
             lines += ["anchor(m, own, t)"]  # for each connection, as it may be its own target
         moving = [State(name, side) for name in self.equations] if moves else []
         body = [*self.load(read - set(moving)), *self.run(side, statements, guarded)]
         if not moves:
-            return [*lines, *body, done]
+            return [*lines, *body]
         # A value that has not moved, at rest or within an instant, may be exact, and must stay so.
-        still = [f"({side}_{x} == {self.cell(x, side)})" for x in self.equations if x in written]
+        tested = {state.name for state in states_in(*self.model.hazards)}
+        still = [f"({side}_{x} == {self.cell(x, side)})" for x in self.equations if x in tested]
         x = as_tuple(map(self.show, moving))
         lines += [f"{x if moving else '_'} = present(m, {side}, t, f)"]
         lines += [f"is_exact = {' | '.join([str(bool(starts_anew)), *still])}", *body, f"x = {x}"]
-        return [*lines, f"keep(m, {side}, x, t, f, is_exact)", *proof, done]
+        return [*lines, f"keep(m, {side}, x, t, f, is_exact)", *proof]
 
     def happen(self, rules: Rules) -> Lines:
         lines = []
@@ -87,22 +98,57 @@ class ContinuousPrinter(LookAheadPrinter):
             if rule.spike and self.model.refractory is not None:
                 start = Statement(LAST_SPIKE, Time(), False), Statement(FREE, Number(False), False)
                 effect = (*start, *effect)
-            lines += [f"if chosen == {k}:", *indent(self.update("own", effect, rule))]
+            lines += [f"if chosen == {k}:", *indent([*self.update("own", effect, rule), "return"])]
         return [*lines, "return"]
 
     def deliver(self, rules: Rules) -> Lines:
         """Run `targets` for a range of connections."""
-        lines, ahead = [], "prefetch_target(m, graph, synapse, ahead)"
+        lines = []
         for k, rule in rules:
             if rule.targets:
                 receive = f"receive_{k}(m, own, post, w, t, f, count)"
-                self.define("inline", receive, self.update("post", rule.targets))
-                body = [ahead, *self.take_synapse(), f"count = {receive}"]
-                body += [f"if count == {CHUNK}:", "    count = renew_listed(m, count, t)"]
-                body = ["count = 0", *each("synapse", "first", "last", body)]
-                body += ["if count:", "    renew_listed(m, count, t)"]
-                lines += [f"if chosen == {k}:", *indent(body)]
+                self.define("inline", receive, [*self.update("post", rule.targets), "return count"])
+                post, weight = self.take_synapse()
+                start = ["count = 0", *[weight] * (self.weight_index != "synapse")]
+                body = ["if ahead:", "    prefetch_target(m, graph, synapse, ahead)", post]
+                body += [*[weight] * (self.weight_index == "synapse"), f"count = {receive}"]
+                end = ["if count:", "    renew_listed(m, count, t)"] * self.glides
+                body += [f"if count == {CHUNK}:", end[1], "    count = 0"] if end else []
+                loop = [*start, *each("synapse", "first", "last", body), *end]
+                lines += [f"if chosen == {k}:", *indent(loop)]
         return [*lines, "return"]
+
+    def define_gliding(self) -> None:
+        """The parts that `gliding.py` needs. A neuron has the place `k` in the room."""
+        count = len(self.equations)
+        places = [in_room(VALUES + CHUNK * n) for n in range(count + len(self.fixed))]
+        kinds = [self.dtypes.get(state.name, "int64") for state in self.fixed]
+        x = as_tuple(f"bits_float({place})" for place in places[:count])
+        c = as_tuple(map(_from_word, places[count:], kinds))
+        put_x = [f"{place} = float_bits(x[{n}])" for n, place in enumerate(places[:count])]
+        put_c = [
+            f"{places[count + n]} = {'float_bits' * ('float' in kind)}(c[{n}])"
+            for n, kind in enumerate(kinds)
+        ]
+        start = ["room, c = m.room, fixed(m, own)", *put_x, *put_c]
+        elapsed = f"{in_room(ELAPSED)} = float_bits(t - m.real[own, SINCE])"
+        self.define("inline", "pick_up(m, own, k, t)", ["x = anchored(m, own)", *start, elapsed])
+        body = ["k = unsigned(count)", *start, f"{in_room(NEURON)} = own", "return count + 1"]
+        self.define("inline", "to_renew(m, own, x, count)", body)
+        body = [f"x = moved(m, {c}, {x}, bits_float({in_room(ELAPSED)}))", *put_x]
+        self.define("inline", "move(m, room, k)", body)
+        body = [f"{in_room(SURE)} = float_bits(sure_from(m, {c}, {x}, t))"]
+        self.define("inline", "foresee(m, room, k, t)", body)
+
+        self.define("inline", "is_free(m, own)", [f"return {self.is_free('own')}"])
+        body = ["return True"]
+        if (period := self.model.refractory) is not None:
+            is_over = "(period >= 0.0) & (own_lastspike + period <= end_of(t))"
+            body = self.load(states_in(period, FREE, LAST_SPIKE))
+            body += [f"period = {self.present(period)}", f"return own_not_refractory & {is_over}"]
+        self.define("inline", "stays_free(m, own, t)", body)
+        body = ["renew_all(foresee, is_free, stays_free, m, count, t)"]
+        self.define("outline", "renew_listed(m, count, t)", body)
 
     def exchange(self) -> Lines:
         """Take in the values that differ from those shown, then show the present ones."""
@@ -122,7 +168,8 @@ class ContinuousPrinter(LookAheadPrinter):
         taking = ["put(m, own, x, t)", *taking, "x = anchored(m, own)"]
         return [
             *lines,
-            "x = state_at(m, own, t) if m.real[own, SINCE] < t else anchored(m, own)",
+            "is_there = t <= m.real[own, SINCE] <= within_reach(within_reach(t))",
+            "x = anchored(m, own) if is_there else state_at(m, own, t)",
             "if any_new:",
             *indent([*taking, "wake(m.real, own, t)"]),
             *showing,
@@ -134,22 +181,28 @@ class ContinuousPrinter(LookAheadPrinter):
         self.define_motion()
         self.define_hazards()
         self.define_plan()
-        body = ["renew_all(foresee, m, count, t)"] if self.renews else []
-        self.define("outline", "renew_listed(m, count, t)", [*body, "return 0"])
+        if self.glides:
+            self.define_gliding()
         arguments = "m, own, t, f, chosen"
         body = self.dispatch("happen", arguments, self.happen)
         self.define("inline", f"happen({arguments})", body)
-        body = ["return take_turn(propose, plan, happen, m, own, t, wait, pick, f)"]
+        body = [
+            f"return take_turn(propose, plan, happen, {self.has_rates}, m, own, t, wait, pick, f)"
+        ]
         self.define("inline", "turn(m, own, t, wait, pick, k)", ["f = prepared(m, k)", *body])
         body = [f"return take_turns(turn, explain, prepare, {self.has_rates}, m, count, limit)"]
-        self.define("outline", "turns(m, count, limit)", body)
+        if self.glides:
+            self.define("outline", "full_turns(m, count, limit)", body)
+            parts = "pick_up, stays_free, move, foresee, full_turns"
+            body = [f"return glide_or_turn({parts}, m, count, limit, reach)"]
+        self.define("outline", "turns(m, count, limit, reach)", body)
         body = self.dispatch(
             "deliver", "m, graph, own, t, f, chosen, first, last, ahead", self.deliver
         )
         body = ["f = moment(m, t)", *body]
         self.define("inline", "deliver(m, graph, own, t, chosen, first, last, ahead)", body)
 
-        body = ["return run_lane(turns, deliver, m, graph, agenda)"]
+        body = [f"return run_lane(turns, deliver, {self.glides}, m, graph, agenda)"]
         self.define("kernel", "in_a_window(m, graph, agenda)", body)
         arguments = "m, graph, loop, agenda, lanes, only_close"
         body = [f"return run_strictly(turns, deliver, {arguments})"]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.jit.calls import Assign, Call, Remedy, stop_if
-from brian2_dca.jit.frames import Jobs, Now, Record
+from brian2_dca.jit.frames import Jobs, Now, Record, Rows
 from brian2_dca.jit.team import Threads
 from brian2_dca.markov.continuous import agenda as due
 from brian2_dca.markov.continuous import neuron
-from brian2_dca.markov.continuous.lanes import CHUNK, MAP
 from brian2_dca.markov.continuous.printer import ContinuousPrinter
+from brian2_dca.markov.continuous.room import CHUNK, MAP
 from brian2_dca.markov.continuous.showing import compare_shared, digest_table, keep_shared
 from brian2_dca.markov.continuous.timeline import Timeline, own_lines
 from brian2_dca.markov.continuous.windows import run_windows, schedule
@@ -68,7 +68,7 @@ class ContinuousStepper(Stepper):
         self._shared = {name: inputs[name] for name in values}
         self._shared |= {name: Now(digest) for name, digest in self._digests.items()}
         self._fields = self.arguments | {f"known_{x}": Now(timeline.known_value(x)) for x in values}
-        self._fields |= {"real": timeline.rows, "whole": timeline.rows.view(np.int64)}
+        self._fields["real"] = Rows(timeline.rows)
         self._records = [self._record(k) for k in range(len(self._listed))]
 
     def _scratch(self) -> dict[str, Any]:
@@ -92,6 +92,7 @@ class ContinuousStepper(Stepper):
             "steps": timeline.steps,
             "repeats": timeline.repeats,
             "is_heard": routes.spikes | routes.at_once | ~np.isnan(routes.lag),
+            "in_windows": not self.serial_because,
             "lane": lane,
             "start": start,
             "stop": start + lanes.width,

@@ -13,9 +13,10 @@ from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.frames import Buffer
 from brian2_dca.markov.continuous import agenda as due
 from brian2_dca.markov.continuous.delays import Delays
-from brian2_dca.markov.continuous.lanes import CHUNK, EVENT, Lane, Lanes
+from brian2_dca.markov.continuous.lanes import EVENT, Lane, Lanes
 from brian2_dca.markov.continuous.limits import LIMITS
 from brian2_dca.markov.continuous.neuron import BOUND, DUE, HEAD, HORIZON, SINCE
+from brian2_dca.markov.continuous.room import CHUNK
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
 from brian2_dca.markov.model import Transition
@@ -139,7 +140,8 @@ class Timeline:
     def restore(self, state: dict[str, Any]) -> None:
         """Adopt a stored form. If it does not fit, raise ValueError and change nothing."""
         agenda, size = self.agenda, len(self.rows)
-        require(state["columns"] == list(self.columns), "the model has other variables")
+        require(sorted(state["columns"]) == sorted(self.columns), "the model has other variables")
+        order = np.array([state["columns"].index(name) for name in self.columns], dtype=int)
         rows = stored(state, "rows", np.float64, (size, HEAD + len(self.columns)))
         shown = stored(state, "shown", np.int64, self.shown.shape)
         counts = stored(state, "counts", np.uint64, (size,))
@@ -150,12 +152,12 @@ class Timeline:
         self._check_queue(queue)
         require(((rows[:, BOUND] >= 0) & (rows[:, BOUND] < np.inf)).all(), "a bound is invalid")
         require((steps >= 0).all(), "a search has an invalid step")
-        reach = within_reach(within_reach(present))
-        require((rows[:, SINCE] <= reach + 1e-9).all(), "a neuron is ahead of its group")
+        require((rows[:, SINCE] <= present + 1.0).all(), "a neuron is ahead of its group")
         turns = within_reach(within_reach(np.append(rows[:, [HORIZON, DUE]], queue[:, 0])))
         require((turns >= present).all(), "something is overdue")
 
-        self.rows[:, : rows.shape[1]], self.shown[:] = rows, shown
+        self.rows[:, : rows.shape[1]] = rows[:, np.append(np.arange(HEAD), HEAD + order)]
+        self.shown[:] = shown[:, order]
         self.counts[:], self.steps[:], self.repeats[:] = counts, steps, 0
         for name in known.keys() | self.known.keys():
             self.known_value(name)[:] = known.get(name, math.nan)

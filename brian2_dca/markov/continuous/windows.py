@@ -22,7 +22,6 @@ from brian2_dca.markov.continuous import agenda as due
 from brian2_dca.markov.continuous.agenda import Agenda
 from brian2_dca.markov.continuous.lanes import (
     EVENT,
-    NEURON,
     PARKED,
     Lanes,
     deliver_all,
@@ -31,6 +30,7 @@ from brian2_dca.markov.continuous.lanes import (
     reason_to_stop,
 )
 from brian2_dca.markov.continuous.neuron import BOUND, DUE, SINCE, wake
+from brian2_dca.markov.continuous.room import NEURON
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.state import BATCH, BUSY, DONE, LOG_FULL, LoopState
 from brian2_dca.rng.stream import POSITION
@@ -182,6 +182,7 @@ def run_windows(
                 return BUSY
             end = max(first + min(shortest_delay, state.length), within_reach(within_reach(first)))
             state.end, state.is_open = min(end, until), 1
+            state.span = state.end - first
         if not state.is_gathered:
             status = due.gather(agenda, graph, False)
             if status != DONE:
@@ -243,7 +244,7 @@ def run_strictly(
             continue
         loop.progress.last_event = state.present = max(state.present, now)
         prefetch_connections(graph, signed(graph.first[own]), signed(graph.first[own + 1]))
-        turns(m, 1, now)
+        turns(m, 1, math.inf, math.inf)
         reschedule(calendar, leaf, m.real[own, DUE])
         if lane.sent:
             now, k, lane.sent = m.outbox[TIME], signed(m.outbox[due.TRANSITION]), 0

@@ -12,8 +12,8 @@ MOST_TESTS = 6
 
 
 class DiscretePrinter(Printer):
-    def __init__(self, model: Model, one_weight: bool) -> None:
-        super().__init__(model, one_weight)
+    def __init__(self, model: Model, weight_index: str) -> None:
+        super().__init__(model, weight_index)
         self.lines.append("from brian2_dca.markov.discrete.loop import run_events")
         #: For each variable, the transitions whose rate or whose condition reads it.
         self.rate_readers = self.readers(lambda rule: rule.hazards[0])

@@ -70,7 +70,7 @@ class DiscreteStepper(Stepper):
             fields["carries"] = row[len(model.columns) :].reshape(-1, 3)
             fields["seen"] = np.full(1 + len(model.values), np.nan)
             arguments = Record(self.arguments | fields), engine.require_automaton()
-            module = load_model(TablePrinter, model, one_weight=True)
+            module = load_model(TablePrinter, model, weight_index="0")
             self._take = Call(module.take, (*arguments, engine.loop))
             self._show = Call(module.show, arguments)
 

@@ -24,8 +24,8 @@ def may_tabulate(model: Model, graph: Graph) -> bool:
 
 
 class TablePrinter(Printer):
-    def __init__(self, model: Model, one_weight: bool) -> None:
-        super().__init__(model, one_weight)
+    def __init__(self, model: Model, weight_index: str) -> None:
+        super().__init__(model, weight_index)
         module = "brian2_dca.markov.discrete.tabulation"
         self.lines.append(f"from {module} import show_wanted, take_changes")
         self.lines.append("from brian2_dca.jit.intrinsics import float_bits")
