@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from functools import partial
 
 import brian2 as b2
 import numpy as np
@@ -14,7 +15,7 @@ from benchmarks.harness import Table, seconds, show
 from benchmarks.retina import in_standalone, time_run
 
 TAU, DELAY, DEAD_TIME, STEP = 20 * ms, 1.5 * ms, 2 * ms, 0.1 * ms
-SIZE, EXCITATORY, TRIES = 100_000, 0.8, 3
+SIZE, EXCITATORY, TRIES = 100_000, 0.8, 5
 
 
 def wiring(size, targets, excitation, inhibition):
@@ -47,7 +48,7 @@ def leaky(matrix, drive, jump, step=1 * ms, **more):
     return dca.MarkovGroup(matrix.shape[0], model, transitions, matrix, **options, **more)
 
 
-def in_brian(matrix, duration, step, make, tries=1):
+def in_brian(matrix, make, step=STEP, delay=DELAY):
     """`make(size, options)` gives a group and any other objects. Each weight has its `Synapses`."""
 
     def build():
@@ -55,21 +56,36 @@ def in_brian(matrix, duration, step, make, tries=1):
         group, *others = make(matrix.shape[0], options)
         edges, monitor = matrix.tocoo(), b2.SpikeMonitor(group)
         for weight in np.unique(edges.data).tolist():
-            delayed = {"on_pre": f"v_post += {weight}", "delay": DELAY, "clock": group.clock}
+            delayed = {"on_pre": f"v_post += {weight}", "delay": delay, "clock": group.clock}
             others.append(synapses := b2.Synapses(group, group, **delayed))
             synapses.connect(i=edges.row[edges.data == weight], j=edges.col[edges.data == weight])
         return b2.Network(group, monitor, others), lambda: np.array(monitor.count[:])
 
-    return plain_brian.standalone(build, duration, tries)
+    return build
 
 
-def escape_in_brian(r0, integrated):
+def hawkes(matrix):
+    """Without a delay there is no window."""
+    fire = dca.Transition("5*Hz + 100*Hz*v", targets="v_post += w", spike=True)
+    return dca.MarkovGroup(
+        matrix.shape[0], "dv/dt = -v/(10*ms) : 1", {"fire": fire}, matrix, seed=1
+    )
+
+
+def hawkes_in_brian(size, options):
+    model = "dv/dt = -v/(10*ms) : 1\ndleft/dt = -5*Hz - 100*Hz*v : 1"
+    wait, options = "-log(1 - rand())", options | {"refractory": False, "method": "exact"}
+    group = b2.NeuronGroup(size, model, threshold="left < 0", reset=f"left = {wait}", **options)
+    group.left.set_item(slice(None), wait, namespace={})
+    return [group]
+
+
+def escape_in_brian(r0):
+    """With an integrated hazard, which is quicker than `rand()` in each step."""
+
     def make(size, options):
-        model, options["namespace"] = "dv/dt = -v/tau : 1", {"tau": TAU, "r0": r0}
-        if not integrated:
-            return [b2.NeuronGroup(size, model, threshold="rand() < r0*exp(v)*dt", **options)]
-        model += "\ndleft/dt = -r0*exp(v) : 1 (unless refractory)"
-        wait = "-log(1 - rand())"
+        model = "dv/dt = -v/tau : 1\ndleft/dt = -r0*exp(v) : 1 (unless refractory)"
+        wait, options["namespace"] = "-log(1 - rand())", {"tau": TAU, "r0": r0}
         group = b2.NeuronGroup(size, model, threshold="left < 0", reset=f"left = {wait}", **options)
         group.left.set_item(slice(None), wait, namespace={})
         return [group]
@@ -111,76 +127,97 @@ def in_nest(matrix, duration, model, parameters, outside=None):
     return time, recorder.n_events
 
 
-def row(name, size, duration, ours, brian, nest=None):
-    """`ours` is a time and a number of spikes. A peer's rate shows that it did the same work."""
-    peers = [(brian.loop, brian.result.sum(), duration), *([nest] if nest else [])]
-    cost, cells = ours[0] / float(duration), []
-    for time, spikes, length in peers:
-        if abs(spikes / length / (ours[1] / duration) - 1) > 0.1:
-            raise AssertionError(f"{name}: {spikes} spikes in {length}, but ours has {ours[1]}")
-        cells += [time / float(length), time / float(length) / cost]
-    return [name, ours[1] / size / float(duration), cost, *cells, *["", ""] * (not nest)]
+def in_turns(name, size, duration, ours, peer, nest=None, tries=TRIES):
+    """Return the rows of both modes. All take turns, since the machine has slow spells of seconds.
+
+    `ours` gives a group, and `nest` is a time for each second and a rate. A peer's rate shows that
+    it did the same work.
+    """
+    with (
+        plain_brian.program(peer, duration) as (brian, brian_again),
+        plain_brian.program(monitored(ours), duration) as (built, ours_again),
+    ):
+        rounds = [
+            (brian_again(), time_run(ours, duration, 1)[0], ours_again()) for _ in range(tries)
+        ]
+    theirs, *costs = np.min(rounds, axis=0) / float(duration)
+    rate = built.result / size / float(duration)
+    peers = [(theirs, brian.result.sum() / size / float(duration)), *([nest] if nest else [])]
+    if any(abs(their_rate / rate - 1) > 0.1 for _, their_rate in peers):
+        raise AssertionError(f"{name}: the peers have {peers}, but our rate is {rate}")
+    blank = ["", ""] * (not nest)
+    return [
+        [label, rate, cost, *(x for time, _ in peers for x in (time, time / cost)), *blank]
+        for label, cost in zip([name, "the same, standalone"], costs, strict=True)
+    ]
+
+
+def monitored(make_group):
+    def build():
+        exact = dca.ExactSpikeMonitor(group := make_group())
+        return b2.Network(group, exact), lambda: exact.num_spikes
+
+    return build
+
+
+def per_second(time, spikes, size, duration):
+    return time / float(duration), spikes / size / float(duration)
 
 
 def cuba_network():
-    matrix, duration = cuba.wiring(), 5 * second
-    brian, nest = cuba.in_brian(matrix, duration, TRIES), (*cuba.in_nest(matrix, second), second)
-    for name, run in [("CUBA", time_run), ("the same, standalone", in_standalone)]:
-        ours = run(lambda: cuba.here(matrix), duration, TRIES)[:2]
-        yield row(name, cuba.SIZE, duration, ours, brian, nest)
+    matrix = cuba.wiring()
+    nest = per_second(*cuba.in_nest(matrix, second), cuba.SIZE, second)
+    ours, peer = partial(cuba.here, matrix), cuba.in_brian(matrix)
+    return in_turns("CUBA", cuba.SIZE, 5 * second, ours, peer, nest, tries=15)
 
 
 def escape_network():
-    """Of Brian2's two forms, the one with `rand()` in each step is slower, and has one try."""
-    matrix, r0, duration = wiring(SIZE, 100, 0.1, -0.45), 2 * Hz, 1 * second
-    forms = [(escape_in_brian(r0, True), TRIES), (escape_in_brian(r0, False), 1)]
-    brian = min(in_brian(matrix, duration, STEP, *form) for form in forms)
+    matrix, r0 = wiring(SIZE, 100, 0.1, -0.45), 2 * Hz
     parameters = {"c_1": 0.0, "c_2": float(r0), "c_3": 1.0, "with_reset": False}
     parameters["dead_time"] = float(DEAD_TIME / ms)
-    nest = *in_nest(matrix, 300 * ms, "pp_psc_delta", parameters), 300 * ms
-    for name, run in [("escape noise", time_run), ("the same, standalone", in_standalone)]:
-        ours = run(lambda: escape_noise(matrix, r0), duration, TRIES)[:2]
-        yield row(name, SIZE, duration, ours, brian, nest)
+    nest = per_second(*in_nest(matrix, 300 * ms, "pp_psc_delta", parameters), SIZE, 300 * ms)
+    ours, peer = partial(escape_noise, matrix, r0), in_brian(matrix, escape_in_brian(r0))
+    return in_turns("escape noise", SIZE, second, ours, peer, nest)
 
 
 def high_rate():
     """The weights are smaller, so that the potential keeps its spread."""
-    matrix, r0, duration = wiring(SIZE, 100, 0.1 / 8, -0.45 / 8), 128 * Hz, 200 * ms
-    ours = time_run(lambda: escape_noise(matrix, r0), duration, TRIES)[:2]
-    brian = in_brian(matrix, duration, STEP, escape_in_brian(r0, integrated=True), TRIES)
-    return row("escape noise", SIZE, duration, ours, brian)
+    matrix, r0 = wiring(SIZE, 100, 0.1 / 8, -0.45 / 8), 128 * Hz
+    ours, peer = partial(escape_noise, matrix, r0), in_brian(matrix, escape_in_brian(r0))
+    return in_turns("escape noise", SIZE, 200 * ms, ours, peer, tries=3)
+
+
+def hawkes_network():
+    matrix = wiring(20_000, 20, 0.04, 0.04)
+    peer = in_brian(matrix, hawkes_in_brian, delay=0 * ms)
+    return in_turns("Hawkes, no delay", 20_000, 2 * second, partial(hawkes, matrix), peer)
 
 
 def brunel():
     """Model A with g = 5 and twice the threshold drive, but a fixed number of targets.
 
-    Return its row, and those of the table of threads.
+    Return its rows, and those of the table of threads.
     """
-    jump, drive, duration = 0.1 / 20, 20_000 * Hz, 300 * ms
-    matrix = wiring(12_500, 1250, jump, -5 * jump)
-    times = {
-        mode: [
-            run(lambda k=k: leaky(matrix, drive, jump, threads=k), duration, TRIES)[:2]
-            for k in (1, 2)
-        ]
-        for mode, run in [("runtime", time_run), ("standalone", in_standalone)]
-    }
-    brian = in_brian(matrix, duration, STEP, leaky_in_brian(drive, jump), TRIES)
+    jump, drive, duration, size = 0.1 / 20, 20_000 * Hz, 300 * ms, 12_500
+    matrix = wiring(size, 1250, jump, -5 * jump)
     parameters = {"E_L": 0.0, "V_th": 1.0, "V_reset": 0.5, "t_ref": float(DEAD_TIME / ms)}
-    nest = *in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump)), duration
-    threads = [
-        [mode, one[0] / float(duration), two[0] / float(duration), one[0] / two[0]]
-        for mode, (one, two) in times.items()
-    ]
-    return row("Brunel's", matrix.shape[0], duration, times["runtime"][0], brian, nest), threads
+    nest = in_nest(matrix, duration, "iaf_psc_delta", parameters, (drive, jump))
+    ours, peer = partial(leaky, matrix, drive, jump), in_brian(matrix, leaky_in_brian(drive, jump))
+    rows = in_turns("Brunel's", size, duration, ours, peer, per_second(*nest, size, duration))
+    threads = []
+    for (_, _, one, *_), run in zip(rows, (time_run, in_standalone), strict=True):
+        two = run(partial(ours, threads=2), duration, TRIES)[0] / float(duration)
+        threads.append(["runtime" if run is time_run else "standalone", one, two, one / two])
+    return rows, threads
 
 
 def tables() -> Iterator[Table]:
     b2.BrianLogger.suppress_name("repeated_spike")
     b2.prefs.logging.warn_for_unused_objects = False  # the retina's table has its cost
     columns = ["network", "rate (Hz)", "ours", "Brian2", "ratio", "NEST", "ratio"]
-    rows, (last, threads) = [*cuba_network(), *escape_network(), high_rate()], brunel()
-    yield Table("Neurons in continuous time: wall time per model time", columns, [*rows, last])
+    rows = [*cuba_network(), *escape_network(), *high_rate(), *hawkes_network()]
+    last, threads = brunel()
+    yield Table("Neurons in continuous time: wall time per model time", columns, rows + last)
     columns = ["mode", "one thread", "two threads", "ratio"]
     yield Table("Brunel's network on threads: wall time per model time", columns, threads)
 

@@ -8,7 +8,6 @@ from brian2 import ms, mV
 from scipy import sparse
 
 import brian2_dca as dca
-from benchmarks import plain_brian
 from benchmarks.harness import seconds
 
 SIZE, EXCITATORY = 4000, 3200
@@ -35,7 +34,7 @@ def here(matrix):
     return group
 
 
-def in_brian(matrix, duration, tries):
+def in_brian(matrix):
     def build():
         options = {"threshold": THRESHOLD, "reset": RESET, "refractory": 5 * ms, "dt": 0.1 * ms}
         group = b2.NeuronGroup(SIZE, MODEL, method="exact", **options)
@@ -47,7 +46,7 @@ def in_brian(matrix, duration, tries):
             synapses.connect(i=edges.row[edges.data == jump], j=edges.col[edges.data == jump])
         return b2.Network(group, monitor, pathways), lambda: np.array(monitor.count[:])
 
-    return plain_brian.standalone(build, duration, tries)
+    return build
 
 
 def in_nest(matrix, duration):

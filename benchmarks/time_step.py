@@ -56,7 +56,8 @@ def leaky_rates():
     yield exact.count / float(duration)
     for step in STEPS:
         make = continuous.leaky_in_brian(drive, jump)
-        yield continuous.in_brian(matrix, duration, step, make).result / float(duration)
+        build = continuous.in_brian(matrix, make, step)
+        yield plain_brian.standalone(build, duration).result / float(duration)
 
 
 def row(name, exact, *stepped):
