@@ -74,7 +74,7 @@ def hawkes(matrix):
 
 def hawkes_in_brian(size, options):
     model = "dv/dt = -v/(10*ms) : 1\ndleft/dt = -5*Hz - 100*Hz*v : 1"
-    wait, options = "-log(1 - rand())", options | {"refractory": False, "method": "exact"}
+    wait, options = "-log(1 - rand())", options | {"refractory": False, "method": "euler"}
     group = b2.NeuronGroup(size, model, threshold="left < 0", reset=f"left = {wait}", **options)
     group.left.set_item(slice(None), wait, namespace={})
     return [group]
