@@ -23,6 +23,13 @@ if _typing.TYPE_CHECKING:
     from brian2_dca.brian.mechanisms.synapses import MechanismSynapses as MechanismSynapses
     from brian2_dca.brian.neurons.exact_monitor import ExactSpikeMonitor as ExactSpikeMonitor
     from brian2_dca.brian.neurons.group import MarkovGroup as MarkovGroup
+    from brian2_dca.brian.neurons.poisson_input import ExactPoissonInput as ExactPoissonInput
+    from brian2_dca.brian.neurons.presets import ExactNeuronGroup as ExactNeuronGroup
+    from brian2_dca.brian.neurons.presets import ExactPoissonGroup as ExactPoissonGroup
+    from brian2_dca.brian.neurons.presets import (
+        ExactSpikeGeneratorGroup as ExactSpikeGeneratorGroup,
+    )
+    from brian2_dca.brian.neurons.synapses import ExactSynapses as ExactSynapses
     from brian2_dca.brian.neurons.three_rate import ThreeRateGroup as ThreeRateGroup
     from brian2_dca.markov.connectivity import localized_connectivity as localized_connectivity
     from brian2_dca.markov.model import Transition as Transition
@@ -41,7 +48,12 @@ _sys.modules[f"{__name__}.ensemble"] = _sys.modules[ensemble.__module__]
 _HOMES = {
     "CableCell": "brian.cells.groups",
     "CellGroup": "brian.cells.groups",
+    "ExactNeuronGroup": "brian.neurons.presets",
+    "ExactPoissonGroup": "brian.neurons.presets",
+    "ExactPoissonInput": "brian.neurons.poisson_input",
+    "ExactSpikeGeneratorGroup": "brian.neurons.presets",
     "ExactSpikeMonitor": "brian.neurons.exact_monitor",
+    "ExactSynapses": "brian.neurons.synapses",
     "MarkovGroup": "brian.neurons.group",
     "Mechanism": "nmodl",
     "MechanismGroup": "brian.mechanisms.group",

@@ -61,7 +61,9 @@ sys.exit("brian2" in sys.modules)
 
 
 PUBLIC = {
-    "brian2_dca": """CableCell CellGroup EnsembleError ExactSpikeMonitor MarkovGroup Mechanism
+    "brian2_dca": """CableCell CellGroup EnsembleError ExactNeuronGroup ExactPoissonGroup
+        ExactPoissonInput ExactSpikeGeneratorGroup ExactSpikeMonitor ExactSynapses
+        MarkovGroup Mechanism
         MechanismGroup MechanismSynapses NmodlError NmodlWarning ReactionNetwork ThreeRateGroup
         Transition ensemble lattice load_mechanism load_morphology load_sbml localized_connectivity
         mechanism_moments plotting reactions sampling""",

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brian2_dca.events.instants import start_of
+from brian2_dca.events.instants import ahead_of, start_of
 from brian2_dca.events.sorting import sort_neurons, sorting_space
-from brian2_dca.jit import inline, kernel, outline
+from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import FULL
 from brian2_dca.jit.frames import Buffer, Struct
 from brian2_dca.jit.intrinsics import unsigned
@@ -39,13 +39,11 @@ class Grid(NamedTuple):
     late: np.ndarray  # the neurons that still owe spikes to later steps
     owed: np.ndarray  # per neuron: how many
     sorting: np.ndarray
-    marks: np.ndarray  # a bit for each neuron, which is 0 between uses
 
 
 def new_grid(size: int) -> Grid:
     late, owed = np.zeros(size, dtype=np.uint32), np.zeros(size, dtype=np.int64)
-    marks = np.zeros(size // 64 + 1, dtype=np.uint64)
-    return Grid(GridCounts(), late, owed, sorting_space(size), marks)
+    return Grid(GridCounts(), late, owed, sorting_space(size))
 
 
 @inline
@@ -111,31 +109,27 @@ def step_at(time: float, dt: float) -> int:
     return step + (start_of((step + 1) * dt) <= time) - (start_of(step * dt) > time)
 
 
-@outline
-def pass_steps(grid: Grid, log: SpikeLog, step: int, stop: int, dt: float) -> None:
-    """Do as if the steps before `stop` had been published, and leave the log's later spikes."""
-    spikes, count, passed = log.used[0], grid.state.late, 0
-    while step < stop and (count or passed < spikes):
-        if count == 0:
-            step = max(step, step_at(log.times[passed], dt))
-        if step < stop:
-            step += 1
-            first, end, repeats = passed, start_of(step * dt), unsigned(0)
-            while passed < spikes and log.times[unsigned(passed)] < end:
-                neuron = unsigned(log.neurons[unsigned(passed)])
-                word, bit = neuron >> unsigned(6), unsigned(1) << (neuron & unsigned(63))
-                repeats |= grid.marks[word] & bit
-                grid.marks[word] |= bit
-                passed += 1
-            for k in range(first, passed):
-                grid.marks[unsigned(log.neurons[unsigned(k)]) >> unsigned(6)] = 0
-            if count or repeats:  # only then `owed` is needed, which is rarely in the cache
-                for k in range(first, passed):
-                    count = owe(grid, count, log.neurons[unsigned(k)])
-                count = pay(grid, count)
-    for k in range(spikes - passed):
-        log.neurons[k], log.times[k] = log.neurons[passed + k], log.times[passed + k]
-    log.used[0], grid.state.late = spikes - passed, count
+@kernel
+def keep_latest(grid: Grid, space: np.ndarray, log: SpikeLog, reached: float, dt: float) -> int:
+    """As `publish`, where nothing reads the grid: only the last step counts, and none is owed."""
+    since, k, count = start_of(step_at(ahead_of(reached), dt) * dt), log.used[0], 0
+    while k > 0 and log.times[k - 1] >= since:
+        k -= 1
+        count = owe(grid, count, log.neurons[k])
+    sort_neurons(grid.late, count, grid.sorting)
+    for k in range(count):
+        space[k], grid.owed[grid.late[k]] = grid.late[k], 0
+    space[-1] = grid.state.latest = count
+    log.used[0] = 0
+    return 0
+
+
+@kernel
+def drop_backlog(grid: Grid) -> int:
+    for k in range(grid.state.late):
+        grid.owed[grid.late[k]] = 0
+    grid.state.late = 0
+    return 0
 
 
 @kernel
@@ -149,4 +143,17 @@ def record(log: SpikeLog, first: int, stop: int, kept: SpikeLog) -> int:
         kept.neurons[unsigned(count)], kept.times[unsigned(count)] = neuron - first, log.times[k]
         count += (first <= neuron) & (neuron < stop)
     kept.used[0] = count
+    return 0
+
+
+@kernel
+def count_only(kept: SpikeLog, counts: np.ndarray, begun: float) -> int:
+    """Count and drop the spikes before the present step, which no run's end can hide any more."""
+    done, total = 0, kept.used[0]
+    while done < total and kept.times[done] < start_of(begun):
+        counts[kept.neurons[done]] += 1
+        done += 1
+    for k in range(total - done):
+        kept.neurons[k], kept.times[k] = kept.neurons[done + k], kept.times[done + k]
+    kept.used[0] = total - done
     return 0

@@ -34,7 +34,10 @@ FULL = 1
 
 @dataclass(frozen=True)
 class Remedy:
-    """What a stopped call needs: longer buffers, other calls first, or another in its place."""
+    """What a stopped call needs: longer buffers, other calls first, or another in its place.
+
+    A buffer at least doubles. A kernel that knows how much it needs puts that into `used`.
+    """
 
     grow: Sequence[Buffer] = ()
     first: Sequence[Call] = ()
@@ -226,7 +229,7 @@ class Playlist:
                 continue
             remedy = call.remedies[status]()
             for buffer in remedy.grow:
-                buffer.reserve(len(buffer.array) + 1)
+                buffer.reserve(max(len(buffer.array) + 1, buffer.used[0]))
             if remedy.first:
                 play_once(remedy.first)
             if remedy.instead:

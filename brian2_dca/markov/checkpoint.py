@@ -1,17 +1,19 @@
 """The stored form of an engine: plain arrays and numbers, under a format version."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from brian2_dca.checks import check_format
+from brian2_dca.markov.continuous.timeline import Timeline
 from brian2_dca.markov.discrete import automaton
 from brian2_dca.markov.engine import Engine, Method
 from brian2_dca.sampling.algorithm import require, stored
 from brian2_dca.sampling.methods import DISCRETE_METHODS, flatten_sampler, rebuild_sampler
 
-FORMAT = 5
+FORMAT = 6
 
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +24,7 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
     # Before format 4 no group went by state, so each goes on with the general loop.
     if state["format"] < 4:
         state = {"timeline": None, "method": state["sampler"]["method"], "by_state": False} | state
-    return state
+    return {"is_moved": False} | state
 
 
 def capture(engine: Engine) -> dict[str, Any]:
@@ -48,13 +50,19 @@ def capture(engine: Engine) -> dict[str, Any]:
         "spike_t": loop.log.times.array[:spikes].copy(),
         "carries": {name: carry.copy() for name, carry in engine.carries.items()},
         "timeline": engine.timeline and engine.timeline.capture(),
+        "is_moved": engine.is_moved,
         "latest": grid.state.latest,
         "late": late,
         "owed": grid.owed[late],
     }
 
 
-def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int]) -> None:
+def restore(
+    engine: Engine,
+    state: dict[str, Any],
+    variable_sizes: dict[str, int],
+    new_timeline: Callable[[], Timeline],
+) -> None:
     """Adopt a captured state. If it does not fit, raise ValueError and change nothing.
 
     Arrays stay where they are, so that a run that is under way can go on.
@@ -74,10 +82,11 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
         if theirs != ours:
             raise ValueError(f"{engine.name} has the {what} {ours}, but was stored with {theirs}")
     loop, progress, grid, size = engine.loop, engine.loop.progress, engine.grid, engine.size
-    if state["timeline"] and not engine.timeline:
+    timeline = engine.timeline or (new_timeline() if state["is_moved"] else None)
+    if state["timeline"] and not timeline:
         raise ValueError(f"{engine.name} was stored with a model in continuous time")
-    sampler = None
-    if not engine.timeline:
+    sampler, by_state = None, by_state and not engine.is_moved
+    if not timeline:
         sampler = rebuild_sampler(state["sampler"], "dca" if by_state else method, size)
     tables = state["automaton"] if by_state else None
     if by_state:
@@ -97,12 +106,14 @@ def restore(engine: Engine, state: dict[str, Any], variable_sizes: dict[str, int
     neurons = np.concatenate([spike_i, late])
     require(((neurons >= 0) & (neurons < size)).all(), "a spike's neuron is out of range")
     require(len(np.unique(late)) == len(late) and (owed > 0).all(), "late spikes do not add up")
-    if timeline := engine.timeline:
+    if timeline:
         saved = state["timeline"]
         # Before format 5 all neurons drew from one stream, and proposals came from a sampler.
         if state["format"] < 5 or saved is None:
             saved = timeline.unplanned(saved, max(state["time"], times[0]))
         timeline.restore(saved)
+        if not engine.timeline:
+            engine.move_to(timeline)
 
     for array, values in arrays:
         array[:] = values

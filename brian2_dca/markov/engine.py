@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from brian2_dca.events.journal import new_journal
 from brian2_dca.events.spike_grid import new_grid, new_log
 from brian2_dca.jit.calls import Assign
 from brian2_dca.jit.frames import Now
@@ -61,8 +62,8 @@ class Engine:
         self._method = Method(method, sampler, by_state)
         self.inbox, self.grid = new_inbox(self.size), new_grid(self.size)
         self.carries: dict[str, np.ndarray] = {}
-        #: Only a model in continuous time has one.
-        self.timeline = timeline
+        #: Only a model in continuous time has one, or one that has been moved to that engine.
+        self.timeline, self.is_moved = timeline, False
         #: Made when a model first turns out to fit one.
         self.automaton: Automaton | None = None
         # One event lists the neuron itself and each of its targets.
@@ -74,6 +75,7 @@ class Engine:
             changed=np.zeros(longest_list, dtype=np.uint32),
             rates=np.zeros(len(transitions)),
             log=new_log(),
+            journal=new_journal(len(transitions)),
         )
 
     @property
@@ -93,6 +95,11 @@ class Engine:
             Assign(stream[SEED:][:1], seed),
             Assign(self.loop.progress.view("next_high"), math.nan),
         ]
+
+    def move_to(self, timeline: Timeline) -> None:
+        """Go on with a stream for each neuron, from the values in Brian2's arrays."""
+        self.timeline, self.is_moved, self.automaton = timeline, True, None
+        self.replace_method(Method(self.method.name, None))
 
     def require_automaton(self) -> Automaton:
         if self.automaton is None:

@@ -38,6 +38,18 @@ class Shared:
 
 
 @dataclass(frozen=True)
+class Element:
+    """A number in an array outside the neurons' rows.
+
+    `index` is "s" for the synapse, "own" for its source, "post" for its target, or a number.
+    """
+
+    array: str
+    index: str
+    dtype: str
+
+
+@dataclass(frozen=True)
 class Temporary:
     name: str
 
@@ -68,7 +80,7 @@ class LookUp:
     arguments: tuple[Expression, ...]
 
 
-Expression = Number | State | Shared | Temporary | Weight | Time | Apply | LookUp
+Expression = Number | State | Shared | Element | Temporary | Weight | Time | Apply | LookUp
 
 
 def walk(*expressions: Expression) -> Iterator[Expression]:

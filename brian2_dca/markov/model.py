@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from brian2_dca.markov.expressions import (
+    Apply,
+    Element,
     Expression,
     LookUp,
     State,
@@ -15,6 +17,7 @@ from brian2_dca.markov.expressions import (
     varies,
     walk,
 )
+from brian2_dca.markov.functions import RANDOM_FUNCTIONS
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,12 @@ class Transition:
 
 @dataclass(frozen=True)
 class Statement:
-    target: State | Temporary
+    target: State | Element | Temporary
     expression: Expression
     #: Whether the expression is added to the target rather than assigned to it.
     adds: bool
+    #: A boolean without which the statement is left out.
+    guard: State | None = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +110,19 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Pathway:
+    """What a spike does to one synapse and its target. `synapses` prefixes their arguments."""
+
+    synapses: str
+    is_post: bool
+    statements: tuple[Statement, ...]
+    #: The event-driven equations, each with the array that has its variable.
+    equations: tuple[tuple[Equation, Element], ...] = ()
+    #: Whether it needs the present values of the source.
+    peeks: bool = False
+
+
+@dataclass(frozen=True)
 class Model:
     rules: tuple[Rule, ...]
     #: The name of the NumPy type of each per-neuron variable in use.
@@ -117,6 +135,8 @@ class Model:
     #: The variables in a neuron's row, in order.
     columns: tuple[str, ...] = ()
     links: tuple[str, ...] = ()
+    #: The values that go into the journal with an event.
+    recorded: tuple[Expression, ...] = ()
     #: The rest is for models in continuous time.
     equations: tuple[Equation, ...] = ()
     refractory: Expression | None = None
@@ -124,6 +144,18 @@ class Model:
     drives: tuple[tuple[str, LookUp], ...] = ()
     #: The variables that stand still, and ignore input, while a neuron is refractory.
     frozen: tuple[str, ...] = ()
+    #: Those that lead to the group, and the further arguments that they name.
+    pathways: tuple[Pathway, ...] = ()
+    arrays: tuple[str, ...] = ()
+    #: Whether others must be able to act between an event and its effect.
+    may_defer: bool = False
+    #: Whether the first transition happens at given times. The variable `last_given` has the last.
+    is_given: bool = False
+
+    @cached_property
+    def in_rows(self) -> tuple[tuple[str, str], ...]:
+        """The variables that are columns. Others, which no rule has, stay in Brian2's arrays."""
+        return tuple(x for x in self.variables if x[0] in self.columns)
 
     @cached_property
     def hazards(self) -> tuple[Expression, ...]:
@@ -152,7 +184,20 @@ class Model:
 
     @cached_property
     def statements(self) -> tuple[Statement, ...]:
-        return tuple(line for rule in self.rules for line in rule.effect + rule.targets)
+        own = (line for rule in self.rules for line in rule.effect + rule.targets)
+        return *own, *(line for pathway in self.pathways for line in pathway.statements)
+
+    @cached_property
+    def triggered(self) -> frozenset[int]:
+        """The transitions that happen when a condition comes to hold."""
+        found = frozenset(k for k, rule in enumerate(self.rules) if rule.rate is None)
+        return found - {0} if self.is_given else found
+
+    @cached_property
+    def is_random(self) -> bool:
+        nodes = walk(*(line.expression for line in self.statements))
+        draws = any(isinstance(x, Apply) and x.operation in RANDOM_FUNCTIONS for x in nodes)
+        return draws or any(rule.rate is not None for rule in self.rules)
 
     @cached_property
     def has_triggers(self) -> bool:
@@ -180,7 +225,7 @@ class Model:
         adding = Counter(line.target for line in self.statements if line.adds)
         return tuple(
             name
-            for name, dtype in self.variables
+            for name, dtype in self.in_rows
             if dtype.startswith("float") and adding[State(name, "post")] and name not in self.moving
             if adding[State(name, "post")] + adding[State(name, "own")] > 1
         )

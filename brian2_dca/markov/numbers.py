@@ -10,6 +10,7 @@ from dataclasses import replace
 
 from brian2_dca.markov.expressions import (
     Apply,
+    Element,
     Expression,
     LookUp,
     Number,
@@ -33,8 +34,8 @@ def _as_float(value: float) -> float:
 class Numbers:
     """`is_real` tells that of a variable or a shared value. `values` collects the numbers."""
 
-    def __init__(self, is_real: Callable[[str], bool]) -> None:
-        self._is_real = is_real
+    def __init__(self, is_real: Callable[[str], bool], prefix: str = "") -> None:
+        self._is_real, self._prefix = is_real, prefix
         self.values: dict[str, int | float] = {}
 
     def is_real(self, node: Expression) -> bool:
@@ -43,6 +44,8 @@ class Numbers:
                 return isinstance(value, float)
             case State(name) | Shared(name):
                 return self._is_real(name)
+            case Element():
+                return "float" in node.dtype
             case Apply(operation, parts) if operation in _KEEP_TYPE:
                 return any(map(self.is_real, parts))
             case Apply(operation):
@@ -54,7 +57,7 @@ class Numbers:
             case Number(bool()):
                 return node
             case Number(value):
-                name = f"_{len(self.values)}"
+                name = f"{self._prefix}_{len(self.values)}"
                 is_whole = isinstance(value, int) and abs(value) < 2**63 and not as_real
                 self.values[name] = value if is_whole else _as_float(value)
                 return Shared(name)
@@ -69,5 +72,5 @@ class Numbers:
         return rebuilt(node, lambda part: self.out_of(part, as_real))
 
     def out_of_statement(self, line: Statement) -> Statement:
-        as_real = isinstance(line.target, State) and self._is_real(line.target.name)
+        as_real = self.is_real(line.target)
         return replace(line, expression=self.out_of(line.expression, as_real))

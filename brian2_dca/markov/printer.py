@@ -8,12 +8,14 @@ Numba's time for a function grows faster than its length. So no function covers 
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from types import ModuleType
 
+from brian2_dca.events.journal import EVENT
 from brian2_dca.jit.source import load_source
 from brian2_dca.markov.expressions import (
     Apply,
+    Element,
     Expression,
     LookUp,
     Number,
@@ -23,6 +25,7 @@ from brian2_dca.markov.expressions import (
     Temporary,
     Time,
     Weight,
+    states_in,
     walk,
 )
 from brian2_dca.markov.functions import OUTSIDE_ROUND_OFF, RANDOM_FUNCTIONS
@@ -45,6 +48,7 @@ import math
 
 import numpy as np
 
+from brian2_dca.events.journal import enter_event
 from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.intrinsics import opaque, prefetch, rarely_called, signed, unsigned
 from brian2_dca.markov.functions import (
@@ -101,6 +105,9 @@ class Printer:
                 return f"{of or side}_{name}"
             case Shared(name):
                 return self.shared(name, of)
+            case Element(array, index, dtype):
+                place = f"m.{array}[{index}]"
+                return f"({place} != 0)" if dtype == "bool" else f"np.{dtype}({place})"
             case Temporary(name):
                 return f"tmp_{name}"
             case Weight():
@@ -161,6 +168,10 @@ class Printer:
         target, value = self.show(statement.target), self.show(statement.expression)
         if isinstance(statement.target, Temporary):
             return [f"{target} = {value}"]
+        if isinstance(statement.target, Element):
+            element, value = statement.target, f"{target} + {value}" if statement.adds else value
+            value = f"({value}) != 0" if element.dtype == "bool" else f"np.{element.dtype}({value})"
+            return [f"m.{element.array}[{element.index}] = {value}"]
         name, side = statement.target.name, statement.target.side
         if statement.adds and name in self.model.sums:
             round_off = OUTSIDE_ROUND_OFF[self.dtypes[name]]
@@ -182,6 +193,13 @@ class Printer:
                 condition = self.show(rule.condition, "own")
             lines.append(f"rate_{k} = np.float64({rate}) if {condition} else 0.0")
         return [*lines, f"return {as_tuple(f'rate_{k}' for k, _ in rules)}"]
+
+    def note_values(self, known: Collection[str] = ()) -> Lines:
+        """Put the recorded values into an event's `entry`. The `known` ones are loaded already."""
+        recorded = self.model.recorded
+        lines = self.load(x for x in states_in(*recorded) if x.name not in known)
+        lines += [f"entry[{EVENT + k}] = {self.show(x)}" for k, x in enumerate(recorded)]
+        return [*lines, "return"]
 
     def define(self, decorator: str, head: str, body: Lines) -> str:
         if decorator == "outline":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.journal import Journal
 from brian2_dca.events.spike_grid import SpikeLog
 from brian2_dca.jit import inline
 from brian2_dca.jit.frames import Struct
@@ -42,6 +43,7 @@ class LoopState(NamedTuple):
     changed: np.ndarray  # the neurons whose rates may be out of date
     rates: np.ndarray  # per transition: room for one neuron's rates
     log: SpikeLog
+    journal: Journal
 
 
 @inline

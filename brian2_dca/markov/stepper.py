@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from brian2_dca.events.journal import EVENT
 from brian2_dca.events.sorting import sort_neurons
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Assign, Call, Remedy
@@ -45,8 +46,6 @@ class Showing(NamedTuple):
 
     wanted: Inbox
     show: Call
-    #: What must come first if an interrupt may have left the neurons at different times.
-    settle: Sequence[Call] = ()
 
 
 class Stepper:
@@ -57,7 +56,8 @@ class Stepper:
 
     def __init__(self, engine: Engine, model: Model, inputs: Mapping[str, Any], printer: Any):
         self.engine, self.model, self.inputs = engine, model, inputs
-        self._when_busy: Sequence[Call] = ()
+        #: The transitions whose events go into the journal.
+        self.kept: Collection[int] = ()
         self.module = load_model(printer, model, weight_index(engine.graph))
         for name in set(model.sums) - set(engine.carries):
             engine.carries[name] = np.zeros((engine.size, 3))
@@ -66,6 +66,7 @@ class Stepper:
             | {f"carry_{name}": engine.carries[name] for name in model.sums}
             | {f"value_{name}": inputs[name] for name, _ in model.values}
             | {f"table_{name}": inputs[name] for name in model.tables}
+            | {name: inputs[name] for name in model.arrays}
         )
 
     def followed(self) -> Collection[str]:
@@ -79,23 +80,25 @@ class Stepper:
         """Return the calls that see the inbox before it is emptied."""
         raise NotImplementedError
 
-    def _run_events(self) -> list[Call]:
-        raise NotImplementedError
-
     def start_run(self) -> list[Call | Assign]:
-        return []
+        journal, kept = self.engine.loop.journal, list(self.kept)
+        return [
+            Assign(journal.used, 0),
+            Assign(journal.is_kept, np.isin(np.arange(len(journal.is_kept)), kept)),
+            Assign(journal.state.view("width"), EVENT + len(self.model.recorded)),
+        ]
 
-    def advance(self, when_busy: Sequence[Call] = ()) -> list[Call]:
-        """Return the calls that empty the inbox and run the events up to `progress.until`."""
-        engine, self._when_busy = self.engine, when_busy
+    def take_changes(self) -> list[Call]:
+        """Return the calls that empty the inbox."""
+        engine = self.engine
         taking = Call(take_inbox, (engine.loop, engine.inbox, engine.grid.sorting))
-        return [*self._take_writes(), taking, *self._run_events()]
+        return [*self._take_writes(), taking]
 
-    def _pauses(self) -> dict[int, Callable[[], Remedy]]:
-        log = self.engine.loop.log
+    def pauses(self, when_busy: Sequence[Call]) -> dict[int, Callable[[], Remedy]]:
+        log, journal = self.engine.loop.log, self.engine.loop.journal
         return {
-            BUSY: partial(Remedy, first=self._when_busy),
-            LOG_FULL: partial(Remedy, grow=(log.neurons, log.times)),
+            BUSY: partial(Remedy, first=when_busy),
+            LOG_FULL: partial(Remedy, grow=(log.neurons, log.times, journal.entries)),
         }
 
     def _when(self) -> str:
@@ -103,7 +106,7 @@ class Stepper:
 
     def _bad_rate(self, rates: np.ndarray) -> None:
         engine, culprit = self.engine, self.engine.loop.progress.culprit
-        for transition, rate in zip(engine.transitions, rates, strict=True):
+        for transition, rate in zip(engine.transitions, rates, strict=False):
             if not 0 <= rate < math.inf:
                 raise ValueError(
                     f"{engine.name}: transition {transition!r} of neuron {culprit} has the rate "

@@ -130,10 +130,9 @@ class Dynamics:
         called = (getattr(node.func, "id", None) for node in calls if isinstance(node, ast.Call))
         return sum(name not in DEFAULT_FUNCTIONS for name in called)
 
-    def timeline(self) -> Timeline | None:
+    def timeline(self) -> Timeline:
         delays = {k: self.delays[x] for k, x in enumerate(self.transitions) if x in self.delays}
-        parts = self.graph, self.columns, list(self.transitions.values()), delays
-        return Timeline(*parts) if self.is_continuous else None
+        return Timeline(self.graph, self.columns, len(self.transitions), delays)
 
     def likely_method(self) -> str:
         """Rates form no small set if they follow a real number that events change. Bounds do."""

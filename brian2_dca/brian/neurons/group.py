@@ -1,21 +1,25 @@
 """Event-driven neurons whose model is a set of transitions."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-from brian2 import SpikeSource
+from brian2 import DimensionMismatchError, SpikeSource, Synapses
 from brian2.core.variables import Subexpression, Variable
 from brian2.equations.equations import (
     SUBEXPRESSION,
 )
 from brian2.groups.group import get_dtype
 from brian2.units.fundamentalunits import DIMENSIONLESS
+from scipy import sparse
 
+from brian2_dca.brian.neurons.attachments import Attachments
 from brian2_dca.brian.neurons.dynamics import Dynamics
 from brian2_dca.brian.neurons.language import MAX_TRANSITIONS, Translator
 from brian2_dca.brian.neurons.planner import MarkovPlanner
 from brian2_dca.brian.step.objects import KernelGroup, logger
+from brian2_dca.brian.step.running import objects_being_prepared
 from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import OwnVariable, add_spike_space, linked_names
 from brian2_dca.brian.step.writes import OutsideWrites
@@ -61,6 +65,9 @@ class MarkovGroup(KernelGroup, SpikeSource):
         As for `NeuronGroup`.
     """
 
+    #: Statements by which a preset completes what synapses or an input have written.
+    _after_input: str | None = None
+
     def __init__(
         self,
         N: int,
@@ -84,6 +91,11 @@ class MarkovGroup(KernelGroup, SpikeSource):
         threads = check_threads(threads)
         check_choice("method", method, ("auto", *METHODS))
         self._transitions = _checked_transitions(transitions)
+        if isinstance(connectivity, Synapses):
+            raise TypeError(
+                "connectivity takes a matrix or a graph, not Synapses; make the group without it, "
+                "and connect it with ExactSynapses"
+            )
         graph = as_graph(connectivity, N)
         self._adapt_to_weights(graph.weight)
         self._dynamics = Dynamics(model, self._transitions, refractory, graph)
@@ -97,11 +109,12 @@ class MarkovGroup(KernelGroup, SpikeSource):
         KernelGroup.__init__(
             self, N, dt=dt, clock=clock, when=when, order=order, namespace=namespace, name=name
         )
-        parts = list(transitions), self._dynamics.columns, graph, self._dynamics.timeline()
+        timeline = self._dynamics.timeline() if self._dynamics.is_continuous else None
+        parts = list(transitions), self._dynamics.columns, graph, timeline
         self._engine = Engine(self.name, *parts, first_method, method == "auto", threads)
         writes = OutsideWrites(self._engine.inbox)
         self._create_variables(dtype, writes)
-        Translator(self, self._weight, {}).check_early(self._transitions)
+        self._check_early(connectivity)
         self._seed, self._trial = Seed(seed, self._engine.reseeding), 0
         self._has_warned = False
         self._planner = MarkovPlanner(self, self._engine, self._seed, writes)
@@ -139,6 +152,37 @@ class MarkovGroup(KernelGroup, SpikeSource):
     def _adapt_to_weights(self, weights: np.ndarray) -> None:
         """Let a preset check the weights and choose its statements by them."""
 
+    def _check_early(self, connectivity: Any) -> None:
+        try:
+            Translator(self, {}).check_early(self._transitions)
+        except DimensionMismatchError as error:
+            if not (sparse.issparse(connectivity) and "in the targets" in error.desc):
+                raise
+            hint = (
+                "; note that a sparse matrix keeps no unit: times mV it holds volts, as plain "
+                "numbers, for which targets need w*volt"
+            )
+            raise DimensionMismatchError(error.desc + hint, *error.dims) from None
+        if len(self._engine.graph.target) and not any(
+            x.targets for x in self._transitions.values()
+        ):
+            logger.warn(
+                f"The connectivity of '{self.name}' does nothing, since no transition has targets.",
+                "idle_connectivity",
+            )
+
+    def _transitions_of(self, event: str) -> np.ndarray:
+        """Return for each transition whether it is such an event."""
+        items = self._transitions.items()
+        found = np.array([name == event or event == "spike" and x.spike for name, x in items], bool)
+        if not found.any():
+            known = ", ".join(map(repr, self._transitions))
+            raise ValueError(f"{self.name!r} has no event {event!r}; its transitions are {known}")
+        return found
+
+    def _translator(self, run_namespace: Mapping[str, Any]) -> Translator:
+        return Translator(self, run_namespace)
+
     def before_run(self, run_namespace: Mapping[str, Any]) -> None:
         self._back_end.will_write(self)
         for name in linked_names(self):
@@ -147,12 +191,16 @@ class MarkovGroup(KernelGroup, SpikeSource):
             if isinstance(self.variables[name], Subexpression):
                 raise TypeError(f"{name!r} must be linked to a variable, not to a subexpression")
         self.equations.check_units(self, run_namespace)
-        translator = Translator(self, self._weight, run_namespace)
-        self._planner.load(self, translator, translator.model(self._transitions))
+        attached = Attachments(self, objects_being_prepared())
+        translator = self._translator(run_namespace)
+        model = translator.model(self._transitions, partial(attached.translate, translator))
+        self._planner.load(self, attached, translator, model)
         self._seed.start_using()
 
     def _review(self) -> None:
-        if (repeater := self._engine.grid.state.repeater) and not self._has_warned:
+        self._planner.review()
+        repeater = self._engine.grid.state.repeater
+        if repeater and self._planner.grid.is_wanted and not self._has_warned:
             self._has_warned = True
             logger.warn(
                 f"Neuron {repeater - 1} of '{self.name}' fired more than once in a time step. "
@@ -190,7 +238,7 @@ class MarkovGroup(KernelGroup, SpikeSource):
     @property
     def spikes(self) -> np.ndarray:
         """The neurons that spiked in the latest step."""
-        return self._planner.space.get_value()[: self._engine.grid.state.latest]
+        return self._planner.grid.latest()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} of {len(self)} neurons>"
@@ -207,7 +255,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
 
     def _adopt(self, state: dict[str, Any]) -> None:
         ours = {name: size for name, (_, size) in self._capture_as_brian().items()}
-        checkpoint.restore(self._engine, state, variable_sizes=ours)
+        checkpoint.restore(self._engine, state, ours, self._dynamics.timeline)
+        self._planner.grid.forget_readers()
         self._adopt_as_brian(state["variables"])
         self._trial = max(self._trial, state["trial"])
         replay = self._seed.restore(None if state["needs_seed"] else state["seed"])

@@ -1,82 +1,44 @@
-"""Checks transitions written in Brian2's language and translates them into trees."""
+"""Translates a group's transitions and equations into a `Model`."""
 
-import ast
 import contextlib
-import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from brian2 import DEFAULT_FUNCTIONS, DimensionMismatchError, Function, TimedArray, hertz, second
+from brian2 import Function, TimedArray, hertz, second
 from brian2.core.variables import Constant, Subexpression, Variable
-from brian2.equations.unitcheck import check_dimensions
-from brian2.parsing.bast import brian_ast
-from brian2.parsing.expressions import parse_expression_dimensions
-from brian2.parsing.rendering import NodeRenderer
-from brian2.parsing.statements import parse_statement
-from brian2.units.fundamentalunits import fail_for_dimension_mismatch
-from brian2.utils.stringtools import get_identifiers
 
+from brian2_dca.brian.neurons.scope import Scope, UnknownName, blame, parse
 from brian2_dca.brian.step.objects import logger
-from brian2_dca.brian.step.variables import argument_count, linked_names
+from brian2_dca.brian.step.variables import linked_names
 from brian2_dca.markov import expressions as x
 from brian2_dca.markov.continuous.linear import drive_name, linear_equation, with_drives
-from brian2_dca.markov.functions import RANDOM_FUNCTIONS
-from brian2_dca.markov.model import Equation, Model, Rule, Statement, Transition
+from brian2_dca.markov.model import Equation, Model, Pathway, Rule, Statement, Transition
 from brian2_dca.markov.numbers import Numbers
-from brian2_dca.markov.printer import FUNCTIONS
 
-_OPERATORS: dict[Any, str] = {
-    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "//"},
-    **{ast.Mod: "%", ast.Pow: "**", ast.UAdd: "+", ast.USub: "-"},
-    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
-    **{ast.And: "and", ast.Or: "or", ast.Not: "not"},
-}
 #: Operations whose value changes only in steps.
 _STEPS = "floor ceil int sign timestep // < <= > >= == != and or not".split()
 MAX_TRANSITIONS = 256
-
-
-class UnknownName(NameError):
-    """A name that no namespace has, so far."""
-
-
-_PLAIN_ERRORS = (UnknownName, SyntaxError, TypeError, ValueError)
-
-
-@contextlib.contextmanager
-def _blame(where: str) -> Iterator[None]:
-    """Put `where` in front of the message of an error, keeping its kind."""
-    try:
-        yield
-    except DimensionMismatchError as error:
-        raise DimensionMismatchError(f"{where}: {error.desc}", *error.dims) from None
-    except _PLAIN_ERRORS as error:
-        kind = next(k for k in type(error).__mro__ if k in _PLAIN_ERRORS)
-        raise kind(f"{where}: {error}") from None
-
-
-def _parse(text: str) -> ast.expr:
-    return ast.parse(text, mode="eval").body
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Number) or isinstance(value, np.ndarray) and not value.ndim
 
 
-class _Scope:
-    """The names that one rate, condition or block of statements sees.
+class GroupScope(Scope):
+    """`side` is the neuron that a bare variable belongs to.
 
-    `side` is the neuron that a bare variable belongs to: "post" in `targets`, otherwise "own".
+    A transition's targets also see the source, as `x_pre`, and `i`, `j` and `w`.
     """
 
-    def __init__(self, translator: "Translator", side: x.Side, at_event: bool) -> None:
-        self.translator, self.side, self.at_event = translator, side, at_event
+    def __init__(
+        self, translator: "Translator", side: x.Side, at_event: bool, in_targets: bool = False
+    ) -> None:
+        super().__init__(at_event)
+        self.translator, self.side, self.in_targets = translator, side, in_targets
         self.group_variables = translator.group.variables
-        self.in_targets = side == "post"
-        self.temporaries: dict[str, Variable] = {}
-        self.unread: set[str] = set()
         self.is_lenient = False
 
     def locate(self, name: str) -> tuple[Any, str]:
@@ -89,112 +51,29 @@ class _Scope:
                 return {"i": ("own", "i"), "j": ("post", "i"), "w": ("synapse", "w")}[name]
         return self.side, name
 
-    def resolve(self, name: str) -> Any:
+    def find(self, name: str) -> Any:
         side, stem = self.locate(name)
-        if name in self.temporaries:
-            return self.temporaries[name]
-        if side == "synapse":
-            return self.translator.weight
-        return self.translator.resolve(stem)
+        return self.translator.weight if side == "synapse" else self.translator.resolve(stem)
 
-    def check(self, text: str) -> tuple[dict[str, Any], str]:
-        """Check an expression's syntax, names and types. Return its variables and its type."""
-        tree = _parse(text)
-        called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Constant) and not isinstance(node.value, int | float):
-                raise SyntaxError(f"{node.value!r} is not a number")
-            if isinstance(node, ast.Call):
-                self.check_call(node.func, len(node.args))
-        NodeRenderer().render_expr(text)
-        variables = {}
-        for node in ast.walk(tree):
-            if isinstance(node, ast.Name):
-                variables[node.id] = self.resolve(node.id)
-                if isinstance(variables[node.id], Function) and node not in called:
-                    raise TypeError(f"{node.id!r} is a function and must be called")
-        return variables, brian_ast(text, variables).dtype
+    def table(self, name: str, timed_array: TimedArray) -> str:
+        self.translator.tables[name] = timed_array
+        return name
 
-    def check_call(self, node: ast.expr, arguments: int) -> None:
-        if not isinstance(node, ast.Name):
-            raise SyntaxError(f"{ast.unparse(node)!r} is not the name of a function")
-        function = self.resolve(node.id)
-        known = node.id in FUNCTIONS or node.id in RANDOM_FUNCTIONS
-        if not (
-            isinstance(function, TimedArray) or known and function is DEFAULT_FUNCTIONS[node.id]
-        ):
-            raise TypeError(
-                f"the function {node.id!r} is not supported; use a TimedArray or one of "
-                + ", ".join(sorted([*FUNCTIONS, *RANDOM_FUNCTIONS]))
-            )
-        if arguments != (expected := argument_count(function)):
-            raise TypeError(f"{node.id}() takes {expected} argument(s), got {arguments}")
-        if node.id in RANDOM_FUNCTIONS and not self.at_event:
-            raise ValueError(
-                f"{node.id}() can be used in statements, not in a rate, condition or equation"
-            )
-
-    def translate(self, node: ast.expr) -> x.Expression:
-        """Return the tree of an expression that has passed `check`."""
-        match node:
-            case ast.Constant(value=bool() | int() | float() as value):
-                return x.Number(value)
-            case ast.Name(id=name):
-                return self.translate_name(name)
-            case ast.Call(func=ast.Name(id=name), args=operands):
-                if isinstance(function := self.resolve(name), TimedArray):
-                    self.translator.tables[name] = function
-                    return x.LookUp(name, tuple(map(self.translate, operands)))
-                return x.Apply(name, tuple(map(self.translate, operands)))
-            case ast.UnaryOp(op=operator, operand=operand):
-                return self.operation(operator, [operand])
-            case ast.BinOp(op=operator, left=left, right=right):
-                return self.operation(operator, [left, right])
-            case ast.BoolOp(op=operator, values=operands):
-                return self.operation(operator, operands)
-            case ast.Compare(ops=[operator], left=left, comparators=[right]):
-                return self.operation(operator, [left, right])
-        raise SyntaxError(f"{ast.unparse(node)!r} is not supported")
-
-    def operation(self, operator: ast.AST, operands: list[ast.expr]) -> x.Apply:
-        if type(operator) not in _OPERATORS:
-            raise SyntaxError(f"the operator {type(operator).__name__} is not supported")
-        return x.Apply(_OPERATORS[type(operator)], tuple(map(self.translate, operands)))
-
-    def translate_name(self, spelling: str) -> x.Expression:
+    def node(self, spelling: str) -> x.Expression:
         side, name = self.locate(spelling)
         if self.is_lenient and name not in self.group_variables:
             return x.Shared(name)
-        variable = self.resolve(spelling)
-        if spelling in self.temporaries:
-            self.unread.discard(name)
-            return x.Temporary(name)
+        variable = self.find(spelling)
         if self.in_targets and (spelling != name or name in ("i", "w")):
             self.translator.warn_if_hidden(spelling)
         if side == "synapse":
             return x.Weight()
         if isinstance(variable, Subexpression):
-            inner = _Scope(self.translator, side, self.at_event)
-            inner.in_targets = False
-            if self.is_lenient:
-                return inner.shape(variable.expr.strip())
-            inner.check(text := variable.expr.strip())
-            return inner.translate(_parse(text))
+            inner = GroupScope(self.translator, side, self.at_event)
+            return (inner.shape if self.is_lenient else inner.expression)(variable.expr.strip())
         if name == "t":
             return x.Time()
         return x.State("i", side) if name == "i" else self.translator.use(name, variable, side)
-
-    def amount(self, given: Any, what: str, unit: Any, in_words: str) -> x.Expression:
-        if not isinstance(given, str):
-            fail_for_dimension_mismatch(
-                given, unit, f"{what} must be {in_words}, got {{x}}", x=given
-            )
-            if np.ndim(given) or not 0 <= float(given) < math.inf:
-                raise ValueError(f"{what} must be one finite, non-negative value, got {given!r}")
-            return x.Number(float(given))
-        text = " ".join(given.split())
-        check_dimensions(text, unit.dim, self.check(text)[0])
-        return self.translate(_parse(text))
 
     def rate(self, rate: Any) -> x.Expression | None:
         return None if rate is None else self.amount(rate, "a rate", hertz, "in hertz")
@@ -202,63 +81,23 @@ class _Scope:
     def shape(self, text: str) -> x.Expression:
         """Translate without checks. A name that the run may yet provide stands for a number."""
         self.is_lenient = True
-        return self.translate(_parse(text))
+        return self.translate(parse(text))
 
-    def condition(self, condition: str | None) -> x.Expression:
-        text = " ".join((condition or "").split()) or "True"
-        variables, kind = self.check(text)
-        if kind != "boolean":
-            raise TypeError(f"{text!r} is not a boolean expression")
-        parse_expression_dimensions(text, variables)
-        return self.translate(_parse(text))
-
-    def statements(self, code: str | None) -> tuple[Statement, ...]:
-        lines = [line.partition("#")[0] for line in (code or "").splitlines()]
-        texts = [text.strip() for line in lines for text in line.split(";") if text.strip()]
-        statements = tuple(self.statement(text) for text in texts)
-        if self.unread:
-            raise ValueError(self.not_assignable(min(self.unread)))
-        return statements
-
-    @staticmethod
-    def not_assignable(name: str) -> str:
-        return f"cannot assign to {name!r}: it is a constant or unknown, not a state variable"
-
-    def statement(self, text: str) -> Statement:
-        name, operator, expression, _ = parse_statement(text)
-        if operator != "=":
-            expression = f"{name} {operator[:-1]} ({expression})"
+    def target(self, name: str) -> x.State | None:
         side, stem = self.locate(name)
-        is_state = side != "synapse" and stem in self.group_variables
-        if is_state:
+        if side != "synapse" and stem in self.group_variables:
             self.check_writable(name, side, stem)
-        elif name not in self.temporaries and (
-            side == "synapse" or name in get_identifiers(expression) or self.translator.fixes(name)
-        ):
+            self.translator.use(stem, self.group_variables[stem], side)
+            return x.State(stem, side)
+        if side == "synapse" or self.translator.fixes(name):
             raise ValueError(self.not_assignable(name))
-        variables, kind = self.check(expression)
-        if is_state or name in self.temporaries:
-            check_dimensions(expression, self.resolve(name).dim, variables)
-        tree = self.translate(_parse(expression))
-        if not is_state:
-            dtype = {"boolean": bool, "integer": np.int64, "float": np.float64}[kind]
-            dimensions = parse_expression_dimensions(expression, variables)
-            self.temporaries[name] = Variable(name, dimensions=dimensions, dtype=dtype)
-            self.unread.add(name)
-            return Statement(x.Temporary(name), tree, adds=False)
-        variable = self.group_variables[stem]
-        fractional = self.in_targets and "w" in variables and not self.translator.weight.is_integer
-        rounded = kind != "float" or {"floor", "ceil", "int"} & set(variables)
-        if variable.is_integer and fractional and not rounded:
+        return None
+
+    def check_assignment(self, name: str, text: str, kind: str, read: Mapping[str, Any]) -> None:
+        fractional = self.in_targets and "w" in read and not self.translator.weight.is_integer
+        rounded = kind != "float" or {"floor", "ceil", "int"} & set(read)
+        if self.find(name).is_integer and fractional and not rounded:
             raise TypeError(f"{name!r} is an integer, so {text!r} would truncate the weights")
-        self.translator.use(stem, variable, side)
-        target = x.State(stem, side)
-        match tree:
-            case x.Apply("+", (first, amount)) if first == target:
-                return Statement(target, amount, adds=True)
-            case x.Apply("-", (first, amount)) if first == target:
-                return Statement(target, x.Apply("-", (x.Number(0), amount)), adds=True)
-        return Statement(target, tree, adds=False)
 
     def check_writable(self, name: str, side: str, stem: str) -> None:
         variable = self.group_variables[stem]
@@ -279,20 +118,31 @@ class _Scope:
         raise ValueError(f"cannot assign to {name!r}: {reason}")
 
 
+class Additions(NamedTuple):
+    """What other objects add to a group's model."""
+
+    inputs: tuple[Rule, ...] = ()
+    pathways: tuple[Pathway, ...] = ()
+    recorded: tuple[x.Expression, ...] = ()
+    may_defer: bool = False
+
+
 class Translator:
     """Turns a group's transitions into a `Model`, and collects the inputs that it names."""
 
-    def __init__(self, group: Any, weight: Variable, namespace: Mapping[str, Any]) -> None:
-        self.group, self.weight, self.namespace = group, weight, namespace
+    def __init__(self, group: Any, namespace: Mapping[str, Any]) -> None:
+        self.group, self.weight, self.namespace = group, group._weight, namespace
         self.linked, self.dynamics = linked_names(group), group._dynamics
         self.arrays: dict[str, Variable] = {}
         self.values: dict[str, Variable] = {}
         self.tables: dict[str, TimedArray] = {}
         self._drives: list[x.LookUp] = []
-        self._numbers = Numbers(self._is_real)
+        self._numbers = Numbers(self.is_real)
         self.numbers = self._numbers.values
+        #: Further arguments by name, as synapses need.
+        self.others: dict[str, Any] = {}
 
-    def _is_real(self, name: str) -> bool:
+    def is_real(self, name: str) -> bool:
         variable = self.arrays.get(name) or self.values.get(name)
         return variable is not None and np.dtype(variable.dtype).kind == "f"
 
@@ -351,17 +201,17 @@ class Translator:
         """Translate a transition. Unless `complete`, skip parts that need the run's namespace."""
         parts: dict[str, Any] = {}
         for part, translate in [
-            ("rate", _Scope(self, "own", at_event=False).rate),
-            ("condition", _Scope(self, "own", at_event=False).condition),
-            ("effect", _Scope(self, "own", at_event=True).statements),
-            ("targets", _Scope(self, "post", at_event=True).statements),
+            ("rate", GroupScope(self, "own", at_event=False).rate),
+            ("condition", GroupScope(self, "own", at_event=False).condition),
+            ("effect", GroupScope(self, "own", at_event=True).statements),
+            ("targets", GroupScope(self, "post", True, in_targets=True).statements),
         ]:
             parts[part] = None
             with contextlib.suppress(*([] if complete else [UnknownName])):
-                with _blame(f"in the {part} of transition {name!r}"):
+                with blame(f"in the {part} of transition {name!r}"):
                     parts[part] = translate(getattr(transition, part))
         if transition.rate is None and parts["condition"]:
-            with _blame(f"in the condition of transition {name!r}"):
+            with blame(f"in the condition of transition {name!r}"):
                 _refuse_equalities(parts["condition"], self.dynamics.lines)
         if transition.spike and self.dynamics.refractory is not None and parts["condition"]:
             parts["condition"] = x.Apply("and", (x.State("not_refractory"), parts["condition"]))
@@ -373,11 +223,11 @@ class Translator:
         return Rule(**parts, spike=bool(transition.spike))
 
     def equation(self, name: str, complete: bool = True) -> Equation:
-        scope, text = _Scope(self, "own", at_event=False), self.group.equations[name].expr.code
-        with _blame(f"in the equation {self.dynamics.lines[name]!r}"):
+        scope, text = GroupScope(self, "own", at_event=False), self.group.equations[name].expr.code
+        with blame(f"in the equation {self.dynamics.lines[name]!r}"):
             if complete:
                 scope.check(text := text.strip())
-            tree = scope.translate(_parse(text)) if complete else scope.shape(text.strip())
+            tree = scope.translate(parse(text)) if complete else scope.shape(text.strip())
             self.use(name, self.group.variables[name], "own")
             tree = self._numbers.out_of(with_drives(tree, self.dynamics.lines, self._drives), True)
             return linear_equation(name, tree, self.dynamics.lines)
@@ -387,8 +237,8 @@ class Translator:
             return None
         for name in ("lastspike", "not_refractory"):
             self.use(name, self.group.variables[name], "own")
-        with _blame("in refractory"):
-            tree = _Scope(self, "own", at_event=False).amount(period, "it", second, "a time")
+        with blame("in refractory"):
+            tree = GroupScope(self, "own", at_event=False).amount(period, "it", second, "a time")
             if x.varies(tree, self.dynamics.lines):
                 raise ValueError(f"{period!r} must be constant between events")
         return self._numbers.out_of(tree, True)
@@ -403,15 +253,34 @@ class Translator:
         with contextlib.suppress(UnknownName):
             self.refractory()
 
-    def model(self, transitions: Mapping[str, Transition]) -> Model:
+    def from_outside(self, statements: Sequence[Statement]) -> tuple[Statement, ...]:
+        """Give input the guards that Brian2 would, and let a preset complete it."""
+        lines = list(statements)
+        for k, line in enumerate(lines):
+            if (
+                isinstance(target := line.target, x.State)
+                and target.name not in self.dynamics.frozen
+            ):
+                if guard := self.group.variables[target.name].conditional_write:
+                    self.use(guard.name, guard, target.side)
+                    lines[k] = replace(line, guard=x.State(guard.name, target.side))
+        for side in {line.target.side for line in lines if isinstance(line.target, x.State)}:
+            lines += GroupScope(self, side, True).statements(self.group._after_input)
+        return tuple(lines)
+
+    def model(
+        self, transitions: Mapping[str, Transition], more: Callable[[], Additions] = Additions
+    ) -> Model:
+        """`more` translates what other objects add, which must not renumber the group's numbers."""
         rules = tuple(self.rule(name, transition) for name, transition in transitions.items())
         equations, refractory = tuple(map(self.equation, self.dynamics.lines)), self.refractory()
         drives: Any = [(drive_name(k), self._numbers.out_of(x)) for k, x in enumerate(self._drives)]
+        added = more()
         types = {name: np.dtype(variable.dtype) for name, variable in self.values.items()}
         types |= {name: np.dtype(type(value)) for name, value in self.numbers.items()}
         arrays, kinds = sorted(self.arrays.items()), {"b": "bool", "i": "int64", "u": "int64"}
         return Model(
-            rules=rules,
+            rules=rules + added.inputs,
             variables=tuple((name, np.dtype(variable.dtype).name) for name, variable in arrays),
             constants=tuple(
                 n for n, variable in arrays if variable.constant and n not in self.linked
@@ -424,6 +293,11 @@ class Translator:
             frozen=self.dynamics.frozen,
             links=tuple(name for name, _ in arrays if name in self.linked),
             columns=self.dynamics.columns,
+            recorded=added.recorded,
+            pathways=added.pathways,
+            arrays=tuple(sorted(self.others)),
+            may_defer=added.may_defer,
+            is_given="train" in self.others,
         )
 
 

@@ -20,11 +20,11 @@ import numpy as np
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.variables import array_of, value_of
-from brian2_dca.events.spike_grid import Grid, pass_steps, step_at
+from brian2_dca.events.instants import start_of
+from brian2_dca.events.spike_grid import step_at
 from brian2_dca.jit import inline, kernel
 from brian2_dca.jit.calls import Call
-from brian2_dca.jit.frames import Struct
-from brian2_dca.markov.engine import Engine
+from brian2_dca.jit.frames import Now, Struct
 from brian2_dca.markov.state import LoopState, Progress, count_events
 
 EVENTS_PER_LEAP = 2**15
@@ -44,6 +44,7 @@ class Leap(Struct):
     under_way: int = NOBODY  # the group that is in the middle of it
     length: float = 1.0  # how far it would go if nothing were in the way
     events: int = 0
+    broken: int = 0  # after an error, the step in which the group furthest behind stands
     horizon: float = math.inf  # the next step of a watched clock
 
 
@@ -68,8 +69,8 @@ def watch(leap: Leap, time: float) -> int:
 
 
 @kernel
-def start_leap(leap: Leap, stride: Stride, loop: LoopState, end: float, slack: float) -> int:
-    """Move the loop's goal from the end of a step to that of a leap, if there is one."""
+def start_leap(leap: Leap, stride: Stride, end: float, slack: float) -> int:
+    """Decide whether this step starts a leap."""
     horizon, leap.horizon, leap.under_way = min(leap.horizon, end), math.inf, NOBODY
     tick = stride.step // stride.steps
     if stride.step == tick * stride.steps and (tick != leap.tick or leap.starter == stride.group):
@@ -81,27 +82,34 @@ def start_leap(leap: Leap, stride: Stride, loop: LoopState, end: float, slack: f
         leap.tick, leap.stop = tick, int(min(tick + leap.length, allowed))
         leap.starter, leap.events = stride.group, 0
     if is_leaping(leap, stride):
-        loop.progress.until = leap.stop * stride.steps * stride.dt
-        leap.under_way, leap.events = stride.group, leap.events - count_events(loop)
+        leap.under_way, leap.broken = stride.group, leap.stop * stride.steps - 1
     return 0
 
 
 @kernel
-def cut_leap(leap: Leap, stride: Stride, progress: Progress) -> int:
+def join_leap(leap: Leap, stride: Stride, loop: LoopState) -> int:
+    """Move a loop's goal from the end of a step to that of the leap."""
+    if leap.under_way == stride.group:
+        loop.progress.until = leap.stop * stride.steps * stride.dt
+        leap.events -= count_events(loop)
+    return 0
+
+
+@kernel
+def cut_leap(leap: Leap, stride: Stride, progress: Progress, bound_for: float) -> int:
     leap.length = 0.0  # the next is as short as can be
     if leap.under_way == leap.starter == stride.group:
-        step = max(step_at(progress.last_event, stride.dt), stride.step)
+        step = max(step_at(bound_for, stride.dt), stride.step)
         leap.stop = min(leap.stop, step // stride.steps + 1)
         progress.until = leap.stop * stride.steps * stride.dt
     return 0
 
 
 @kernel
-def finish_leap(leap: Leap, stride: Stride, loop: LoopState, grid: Grid) -> int:
-    """Leave only the spikes of the leap's last step to be published."""
+def finish_leap(leap: Leap, stride: Stride, loop: LoopState, is_last: bool) -> int:
     if leap.under_way == stride.group:
-        pass_steps(grid, loop.log, stride.step, leap.stop * stride.steps - 1, stride.dt)
-        leap.under_way, leap.events = NOBODY, leap.events + count_events(loop)
+        leap.events += count_events(loop)
+        leap.under_way = NOBODY if is_last else leap.under_way
     return 0
 
 
@@ -117,16 +125,21 @@ def move_clock(
 
 
 @kernel
+def find_break(leap: Leap, stride: Stride, progress: Progress) -> int:
+    if progress.reached < start_of(leap.stop * stride.steps * stride.dt):
+        leap.broken = min(leap.broken, max(step_at(progress.last_event, stride.dt), stride.step))
+    return 0
+
+
+@kernel
 def break_off(
-    leap: Leap, stride: Stride, loop: LoopState, grid: Grid, timestep: np.ndarray, t: np.ndarray
+    leap: Leap, stride: Stride, progress: Progress, timestep: np.ndarray, t: np.ndarray
 ) -> int:
     """After an error, stand as if all steps had been made up to the one in which it came."""
     if leap.under_way == stride.group:
-        progress = loop.progress
-        timestep[0] = step = max(step_at(progress.last_event, stride.dt), stride.step)
-        pass_steps(grid, loop.log, stride.step, step, stride.dt)
-        t[0] = progress.begun = progress.shown_until = step * stride.dt
-        progress.reached, leap.under_way = max(progress.reached, t[0]), NOBODY
+        timestep[0] = leap.broken
+        t[0] = progress.begun = progress.shown_until = leap.broken * stride.dt
+        progress.reached = max(progress.reached, t[0])
     return 0
 
 
@@ -141,12 +154,15 @@ def _steps_in_a_tick(clocks: Sequence[Any]) -> dict[Any, int] | None:
 
 
 class Leaps:
-    """The calls by which the groups of one run leap. `groups` are in the order of the schedule."""
+    """The calls by which the groups of one run leap.
 
-    def __init__(self, run: Run, groups: Sequence[tuple[Engine, Any]], watched: set[Any]) -> None:
+    `groups` are in the order of the schedule, each with its clock. One may have several loops.
+    """
+
+    def __init__(self, run: Run, groups: Sequence[tuple[Any, Any]], watched: set[Any]) -> None:
         clocks = sorted({item.clock for item in run.objects}, key=lambda clock: clock.name)
         self._watched = [x for x in clocks if x in watched or not hasattr(x, "dt_")]
-        self._clocks = {engine: clock for engine, clock in groups if clock not in self._watched}
+        self._clocks = {group: clock for group, clock in groups if clock not in self._watched}
         free = [clock for clock in clocks if clock not in self._watched]
         self._steps = (self._clocks and _steps_in_a_tick(free)) or {}
         tick = max((clock.dt_ * steps for clock, steps in self._steps.items()), default=math.inf)
@@ -156,40 +172,47 @@ class Leaps:
         else:
             self._leap, self._end = Leap(), back_end().end_of(run)
 
-    def _call(self, function: Any, engine: Engine, *arguments: Any) -> Call:
-        clock = self._clocks[engine]
-        step, group = value_of(clock.variables["timestep"]), list(self._clocks).index(engine)
-        stride = Stride(group, step, self._steps[clock], clock.dt_)
-        return Call(function, (self._leap, stride, *arguments))
+    def _call(self, function: Any, group: Any, *arguments: Any) -> list[Call]:
+        if group not in self._clocks:
+            return []
+        clock = self._clocks[group]
+        step, number = value_of(clock.variables["timestep"]), list(self._clocks).index(group)
+        stride = Stride(number, step, self._steps[clock], clock.dt_)
+        return [Call(function, (self._leap, stride, *arguments))]
 
-    def calls_of(self, engine: Engine) -> tuple[list[Call], list[Call], list[Call]]:
-        """Return the calls before a step's events, in each of their pauses, and after them."""
-        if engine not in self._clocks:
-            return [], [], []
+    def starting(self, group: Any) -> list[Call]:
+        if group not in self._clocks:
+            return []
         looks = [Call(watch, (self._leap, value_of(x.variables["t"]))) for x in self._watched]
         slack = ROUNDING * min(clock.dt_ for clock in self._steps)
-        return (
-            [*looks, self._call(start_leap, engine, engine.loop, self._end, slack)],
-            [self._call(cut_leap, engine, engine.loop.progress)],
-            [self._call(finish_leap, engine, engine.loop, engine.grid), *self._moves(engine)],
-        )
+        return [*looks, *self._call(start_leap, group, self._end, slack)]
 
-    def _moves(self, engine: Engine) -> list[Call]:
+    def joining(self, group: Any, loops: Sequence[LoopState]) -> list[Call]:
+        return [call for loop in loops for call in self._call(join_leap, group, loop)]
+
+    def cutting(self, group: Any, loop: LoopState, bound_for: Now) -> list[Call]:
+        """Return the calls for each pause of a loop."""
+        return self._call(cut_leap, group, loop.progress, bound_for)
+
+    def finishing(self, group: Any, loops: Sequence[LoopState]) -> list[Call]:
         """The last group on a clock moves it, and the last of all moves those without a group."""
-        last_on = {clock: group for group, clock in self._clocks.items()}
-        moved = [x for x in self._steps if x not in last_on and self._is_last(engine)]
-        moved += [clock for clock, group in last_on.items() if group is engine]
-        return [self._call(move_clock, engine, *_time_of(x), self._steps[x], x.dt_) for x in moved]
+        calls = [y for x in loops for y in self._call(finish_leap, group, x, x is loops[-1])]
+        last_on = {clock: other for other, clock in self._clocks.items()}
+        moved = [x for x in self._steps if x not in last_on and self._is_last(group)]
+        for clock in moved + [clock for clock, other in last_on.items() if other is group]:
+            calls += self._call(move_clock, group, *_time_of(clock), self._steps[clock], clock.dt_)
+        return calls
 
-    def break_off(self, engine: Engine) -> Call | None:
+    def breaking_off(self, group: Any, loops: Sequence[LoopState]) -> list[Call]:
         """The network's time cannot follow a group while later ones have yet to leap."""
-        if not self._is_last(engine):
-            return None
-        time = _time_of(self._clocks[engine])
-        return self._call(break_off, engine, engine.loop, engine.grid, *time)
+        if not self._is_last(group):
+            return []
+        time = _time_of(self._clocks[group])
+        calls = [y for x in loops for y in self._call(find_break, group, x.progress)]
+        return calls + [y for x in loops for y in self._call(break_off, group, x.progress, *time)]
 
-    def _is_last(self, engine: Engine) -> bool:
-        return engine is next(reversed(self._clocks), None)
+    def _is_last(self, group: Any) -> bool:
+        return group is next(reversed(self._clocks), None)
 
 
 def _time_of(clock: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -159,6 +159,9 @@ class ThreeRateGroup(MarkovGroup):
         As for `MarkovGroup`.
     """
 
+    _after_input = """v -= (v - threshold)*int(v > threshold)
+                      receptive = not_refractory and v < threshold"""
+
     def __init__(
         self,
         N: int,

@@ -31,6 +31,10 @@ class BackEnd(ABC):
         """Return the argument that stands for a timed array's values."""
 
     @abstractmethod
+    def contents_of(self, buffer: Buffer) -> np.ndarray:
+        """Return the argument that stands for a buffer's vector, which has stopped growing."""
+
+    @abstractmethod
     def share(self, variable: Any) -> None:
         """Give Brian2's code the memory of one of our variables."""
 

@@ -3,6 +3,7 @@
 #ifndef BRIAN2_DCA_H
 #define BRIAN2_DCA_H
 
+#include <algorithm>
 #include <chrono>
 #include <cstdint>
 #include <cstdio>
@@ -24,7 +25,13 @@ typedef int (*Entry)(void* status, void* exception, void* frame);
 const int64_t NONE = -1, RAISED = -(int64_t(1) << 62);
 
 struct Block { char* data; size_t bytes, length; bool saved; };
-struct Buffer { uint64_t* header; int64_t* used; size_t item; };
+struct Buffer {
+    uint64_t* header;
+    int64_t* used;
+    size_t item;
+    void* data() { return (void*)header[0]; }
+    size_t size() { return header[1]; }
+};
 struct Remedy { int64_t status, first, instead; std::vector<int64_t> grow; };
 struct Call { Entry code; std::vector<int64_t> frame; std::vector<Remedy> remedies; const char* cause; };
 struct List {
@@ -232,8 +239,10 @@ inline void fail(int64_t k, int64_t status, const List& list) {
 inline int64_t recover(int64_t k, int64_t status, const List& list) {
     for (const Remedy& remedy : program().calls[k].remedies) {
         if (remedy.status != status) continue;
-        for (int64_t n : remedy.grow)
-            reserve(program().buffers[n], program().buffers[n].header[1] + 1);
+        for (int64_t n : remedy.grow) {
+            Buffer& buffer = program().buffers[n];
+            reserve(buffer, std::max<size_t>(buffer.header[1] + 1, *buffer.used));
+        }
         if (remedy.first != NONE) {
             List& first = program().lists[remedy.first];
             first.host = list.host;

@@ -16,10 +16,10 @@ from brian2.synapses.synapses import SummedVariableUpdater, SynapticPathway
 
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.objects import IDLE, Operation
-from brian2_dca.brian.step.pathway import KernelPathway
+from brian2_dca.brian.step.pathway import END_INDICES, KernelPathway
 from brian2_dca.brian.step.variables import array_of
 
-_ENDS = ("_presynaptic_idx", "_postsynaptic_idx")
+_ENDS = END_INDICES.values()
 
 
 @dataclass(frozen=True)

@@ -66,6 +66,9 @@ class Runtime(BackEnd):
     def values_of(self, timed_array: Any) -> np.ndarray:
         return np.ascontiguousarray(timed_array.values, dtype=np.float64)
 
+    def contents_of(self, buffer: Buffer) -> np.ndarray:
+        return buffer.array
+
     def share(self, variable: Any) -> None:
         """Brian2's code asks the variable for it."""
 

@@ -146,6 +146,12 @@ class Program(BackEnd):
             self._stand_in(timed_array, name, values)
         return self._stand_ins[timed_array]
 
+    def contents_of(self, buffer: Buffer) -> np.ndarray:
+        name = f"dca::program().buffers[{self._buffer(buffer)}]"
+        if name not in self._stand_ins:
+            self._stand_in(name, name, np.zeros(1, dtype=buffer.array.dtype), dynamic=True)
+        return self._stand_ins[name]
+
     def share(self, variable: Any) -> None:
         """Make Brian2's array of one of our variables a part of the kernels' block."""
         self.device.add_array(variable)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from brian2 import Subgroup
 from brian2.core.variables import ArrayVariable, VariableView
 from brian2.input.timedarray import _find_K
 from brian2.parsing.expressions import parse_expression_dimensions
@@ -111,9 +112,19 @@ def spike_space(group: Any) -> ArrayVariable | None:
     return group.variables.get("_spikespace")
 
 
+def parent_of(group: Any) -> Any:
+    """Return the whole group of a subgroup, or else the group itself."""
+    return group.source if isinstance(group, Subgroup) else group
+
+
 def linked_names(group: Any) -> set[str]:
     """Return the names that are declared `(linked)`, whether or not they have been set."""
     return getattr(group, "_linked_variables", set())
+
+
+def is_indexed_plainly(group: Any, name: str) -> bool:
+    """Whether member k of a whole group has element k of a variable, as it does without a link."""
+    return group.variables.indices[name] == "_idx"
 
 
 def argument_count(function: Any) -> int:

@@ -42,7 +42,7 @@ def renew_all(
 
     A free neuron's old horizon must not count, since that tells how far it has glided ahead.
     """
-    room = m.room
+    room, is_strict = m.room, m.window.is_strict != 0
     for k in range(whole_vectors(count)):
         foresee(m, room, unsigned(k), t)
     for k in range(count):
@@ -52,10 +52,10 @@ def renew_all(
             end = math.inf if stays_free(m, own, t) else t
         horizon = maximum(minimum(bits_float(room[SURE + k]), end), t)
         wake(m.real, own, horizon)
-        if m.in_windows:
-            move_leaf(m.calendar, m.leaf + signed(own), horizon)
-        else:
+        if is_strict:
             remind(m, own)
+        else:
+            move_leaf(m.calendar, m.leaf + signed(own), horizon)
 
 
 @splice

@@ -14,28 +14,22 @@ import numpy as np
 from brian2_dca.events.calendar import list_due, refresh
 from brian2_dca.events.heap import RANK, TIME
 from brian2_dca.events.instants import start_of
+from brian2_dca.events.journal import EVENT, SOURCE, TRANSITION
 from brian2_dca.jit import inline, outline, splice
 from brian2_dca.jit.frames import Struct
 from brian2_dca.jit.intrinsics import bits_float, float_bits, opaque, prefetch, signed, unsigned
-from brian2_dca.markov.continuous.agenda import (
-    ARRIVAL,
-    FIRST,
-    OUTBOX_FULL,
-    SOURCE,
-    STOP,
-    TRANSITION,
-    Agenda,
-)
+from brian2_dca.jit.records import record_at
+from brian2_dca.markov.continuous.agenda import ARRIVAL, FIRST, OUTBOX_FULL, STOP, Agenda
 from brian2_dca.markov.continuous.neuron import BOUND, DUE, NOTHING, wake
 from brian2_dca.markov.continuous.room import BLOCK, CHUNK, NEURON, NOW, PICK, WAIT, whole_vectors
-from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.state import BATCH, BUSY, DONE
 from brian2_dca.rng.own import inside_unit, own_block
 from brian2_dca.rng.polynomials import positive_log
 
-#: An event in the outbox has a time, a rank, a source and a transition. The lanes' events alternate
-#: in runs of this many, so that the outbox can grow at its end.
-EVENT, RUN = 4, 16
+#: In the outbox the lanes' events alternate in runs of this many, so that it can grow at its end.
+RUN = 16
+#: A lane's task: a whole window. In strict order: some arrivals, a turn, or a deferred effect.
+WINDOW, DELIVER, TURN, CONCLUDE = range(4)
 #: The bound of a neuron that has had a fault, and waits for the end of the window.
 PARKED = -1.0
 #: Up to this many numbers in all rows, input finds its row in the cache.
@@ -43,6 +37,8 @@ ROWS_IN_CACHE = 2**17
 
 
 class Lane(Struct):
+    task: int = WINDOW
+    neuron: int = 0  # whose turn it is
     delivered: int = 0  # how much of the window's arrivals
     sent: int = 0  # its events in the outbox
     work: int = 0  # turns and inputs in this window
@@ -61,12 +57,13 @@ class Lanes(NamedTuple):
     calendars: np.ndarray
     events: np.ndarray  # per transition: how often it has happened in this window
     limits: np.ndarray
+    event_width: int
     outbox: Any  # a vector in compiled code, a `Buffer` in Python
 
 
 @inline
 def outbox_place(lane: int, lanes: int, k: int) -> int:
-    return EVENT * (((k >> 4) * lanes + lane) * RUN + (k & (RUN - 1)))
+    return ((k >> 4) * lanes + lane) * RUN + (k & (RUN - 1))
 
 
 @splice
@@ -116,9 +113,11 @@ def take_turns(
         if chosen >= 0:
             m.events[unsigned(chosen)] += 1
             if m.is_heard[unsigned(chosen)]:
-                event = m.outbox[outbox_place(m.lane, len(m.states), lane.sent) :]
+                event = m.outbox[m.event_width * outbox_place(m.lane, len(m.states), lane.sent) :]
                 event[TIME], event[SOURCE], event[TRANSITION] = now, own, chosen
                 event[RANK] = signed(own) * 2.0**22 + (signed(block) & (2**22 - 1))
+                for column in range(EVENT, m.event_width):
+                    event[column] = m.entry[column]
                 lane.sent += 1
         elif chosen != NOTHING:
             if not lane.fault or (now, signed(own)) < (lane.fault_time, lane.culprit):
@@ -135,7 +134,8 @@ def take_turns(
 @inline
 def reason_to_stop(m: Any, turns: int) -> int:
     lane = m.states[m.lane]
-    if outbox_place(len(m.states), len(m.states), lane.sent + turns + RUN) > len(m.outbox):
+    needed = outbox_place(len(m.states), len(m.states), lane.sent + turns + RUN)
+    if m.event_width * needed > len(m.outbox):
         return OUTBOX_FULL
     return BUSY if lane.work > lane.pause_at else DONE
 
@@ -173,66 +173,78 @@ def first_from(targets: np.ndarray, first: int, stop: int, neuron: int) -> int:
 
 
 @inline
-def own_range(m: Any, graph: Graph, arrival: np.ndarray) -> tuple[int, int]:
+def own_range(m: Any, targets: np.ndarray, arrival: np.ndarray) -> tuple[int, int]:
     first, stop = signed(arrival[FIRST]), signed(arrival[STOP])
     if m.lane > 0:
-        first = first_from(graph.target, first, stop, m.start)
+        first = first_from(targets, first, stop, m.start)
     if m.lane + 1 < len(m.states):
-        stop = first_from(graph.target, first, stop, m.stop)
+        stop = first_from(targets, first, stop, m.stop)
     return first, stop
 
 
 @inline
-def prefetch_connections(graph: Graph, first: int, stop: int) -> None:
-    """Start loading as many as the processor would not foresee."""
-    for k in range(first, min(first + 128, stop + 15), 16):
-        prefetch(graph.target, k)
-        if len(graph.weight) == len(graph.target):
-            prefetch(graph.weight, k)
-            prefetch(graph.weight, k + 8)
+def route_of(m: Any, arrival: np.ndarray) -> Any:
+    return record_at(m.routes, max(-signed(arrival[TRANSITION]), 0))
 
 
 @inline
-def prefetch_target(m: Any, graph: Graph, synapse: np.uint64, ahead: int) -> None:
+def prefetch_connections(targets: np.ndarray, weights: np.ndarray, first: int, stop: int) -> None:
+    """Start loading as many as the processor would not foresee."""
+    for k in range(first, min(first + 128, stop + 15), 16):
+        prefetch(targets, k)
+        if len(weights) == len(targets):
+            prefetch(weights, k)
+            prefetch(weights, k + 8)
+
+
+@inline
+def prefetch_target(m: Any, coming: np.ndarray, k: np.uint64) -> None:
     """While one spike is delivered, start loading the rows of the next."""
-    target = graph.target[min(synapse + unsigned(ahead), unsigned(len(graph.target) - 1))]
-    prefetch(m.real, signed(target) * m.real.shape[1])
+    if k < unsigned(len(coming)):
+        prefetch(m.real, signed(coming[k]) * m.real.shape[1])
+
+
+@inline
+def catch_up_on(turns: Callable[..., int], m: Any, targets: np.ndarray, t: float) -> int:
+    """A pass without a branch lists the targets that are behind."""
+    for start in range(0, len(targets), len(m.listed) - 1):
+        behind, k, stop = 0, unsigned(start), min(start + len(m.listed) - 1, len(targets))
+        while k < unsigned(stop):
+            m.listed[unsigned(behind)] = target = targets[k]
+            behind += m.real[target, DUE] < start_of(t)
+            k = opaque(k + unsigned(1))
+        status = catch_up(turns, m, m.listed[:behind], start_of(t), start_of(t))
+        if status != DONE:
+            return status
+    return DONE
 
 
 @inline
 def deliver_all(
-    turns: Callable[..., int],
-    deliver: Callable[..., None],
-    m: Any,
-    graph: Graph,
-    agenda: Agenda,
-    may_lag: bool,
+    turns: Callable[..., int], deliver: Callable[..., None], m: Any, agenda: Agenda, may_lag: bool
 ) -> int:
-    """Go spike by spike. A first pass, without a branch, lists the targets that are behind."""
+    """Go spike by spike."""
     lane, arrivals, arrived = m.states[m.lane], agenda.arrivals, agenda.arrived[0]
     while lane.delivered < arrived:
         arrival = arrivals[lane.delivered :]
         if lane.delivered + 2 * ARRIVAL < arrived:
-            coming = arrival[2 * ARRIVAL :]
-            prefetch_connections(graph, signed(coming[FIRST]), signed(coming[STOP]))
-        first, stop = own_range(m, graph, arrival)
-        is_followed = lane.delivered + ARRIVAL < arrived and m.real.size > ROWS_IN_CACHE
-        t, behind, synapse = arrival[TIME], 0, unsigned(first)
-        while synapse < unsigned(stop):
-            target = graph.target[synapse]
-            if may_lag:
-                m.listed[unsigned(behind)] = target
-                behind += m.real[target, DUE] < start_of(t)
-            else:
-                prefetch(m.real, signed(target) * m.real.shape[1])
-            synapse = opaque(synapse + unsigned(1))
-        status = catch_up(turns, m, m.listed[:behind], start_of(t), start_of(t))
+            later = arrival[2 * ARRIVAL :]
+            ends = signed(later[FIRST]), signed(later[STOP])
+            prefetch_connections(route_of(m, later).target, m.graph.weight, *ends)
+        t, targets = arrival[TIME], route_of(m, arrival).target
+        first, stop = own_range(m, targets, arrival)
+        for k in range(first, first if may_lag else stop):
+            prefetch(m.real, signed(targets[opaque(unsigned(k))]) * m.real.shape[1])
+        status = catch_up_on(turns, m, targets[first:stop], t) if may_lag else DONE
         status = status or reason_to_stop(m, 0)
         if status != DONE:
             return status
-        ahead = signed(arrival[FIRST + ARRIVAL] - arrival[FIRST]) if is_followed else 0
-        source, k = np.uint32(arrival[SOURCE]), signed(arrival[TRANSITION])
-        deliver(m, graph, source, t, k, first, stop, ahead)
+        coming = targets[:0]
+        if lane.delivered + ARRIVAL < arrived and m.real.size > ROWS_IN_CACHE:
+            coming = route_of(m, arrival[ARRIVAL:]).target
+            ends = own_range(m, coming, arrival[ARRIVAL:])
+            coming = coming[ends[0] : ends[1]]
+        deliver(m, np.uint32(arrival[SOURCE]), t, signed(arrival[TRANSITION]), first, stop, coming)
         lane.delivered += ARRIVAL
         lane.work += 1 + ((stop - first) >> 2)
     return DONE
@@ -242,16 +254,27 @@ def deliver_all(
 def run_lane(
     turns: Callable[..., int],
     deliver: Callable[..., None],
+    conclude: Callable[..., None],
     glides: bool,
     m: Any,
-    graph: Graph,
     agenda: Agenda,
 ) -> int:
-    """Bring the lane's neurons to the end of the window. After a pause it goes on where it was."""
+    """Do the lane's task. After a pause it goes on where it was."""
     lane, limit = m.states[m.lane], start_of(agenda.state.end)
     lane.pause_at = lane.work + BATCH
-    status = deliver_all(turns, deliver, m, graph, agenda, True)
-    if status != DONE:
+    if lane.task == TURN:
+        own, graph = lane.neuron, m.graph
+        ends = signed(graph.first[own]), signed(graph.first[own + 1])
+        prefetch_connections(graph.target, graph.weight, *ends)
+        m.room[NEURON] = own
+        turns(m, 1, math.inf, math.inf)
+        return DONE
+    if lane.task == CONCLUDE:
+        event = m.deferred[agenda.state.concluded]
+        conclude(m, np.uint32(event[SOURCE]), event[TIME], signed(event[TRANSITION]))
+        return DONE
+    status = deliver_all(turns, deliver, m, agenda, lane.task == WINDOW)
+    if status != DONE or lane.task == DELIVER:
         return status
     reach = limit + agenda.state.span if glides else limit
     parents, count = list_due(m.calendar, m.leaf + m.start, reach, m.listed)

@@ -34,15 +34,17 @@ from brian2_dca.markov.continuous.flow import (
     chain_of_three, chain_of_two, epoch_of, narrowed, reach, relax, solve_system, stretch,
     table_range,
 )
+from brian2_dca.jit.calls import CODE, FRAME, enter
+from brian2_dca.jit.records import record_at
+from brian2_dca.markov.continuous.given import next_given
 from brian2_dca.markov.continuous.gliding import glide_or_turn, renew_all
 from brian2_dca.markov.continuous.horizon import bound_rate, clear_of, just_after, search_trigger
 from brian2_dca.markov.continuous.lanes import prefetch_target, run_lane, take_turns
 from brian2_dca.markov.continuous.limits import find_limits, limits_place
 from brian2_dca.markov.continuous.neuron import (
-    BOUND, HORIZON, SINCE, look_ahead, rebound, shorten, take_turn, thin, wake,
+    BOUND, HORIZON, NOTHING, SINCE, defer, look_ahead, rebound, shorten, take_turn, thin, wake,
 )
 from brian2_dca.markov.continuous.showing import synchronise
-from brian2_dca.markov.continuous.windows import run_strictly
 from brian2_dca.rng.own import OwnStream
 from brian2_dca.rng.polynomials import exp, maximum, minimum, select
 """
@@ -102,6 +104,8 @@ class LookAheadPrinter(Printer):
     # Rows
 
     def cell(self, name: str, side: Side) -> str:
+        if name not in self.model.columns:
+            return f"m.array_{name}[{side}]"
         rows = "m.real" if self.dtypes[name].startswith("float") else "whole(m.real)"
         return f"{rows}[{side}, {HEAD + self.model.columns.index(name)}]"
 
@@ -374,6 +378,9 @@ class LookAheadPrinter(Printer):
         self.define("inline", "find_trigger(m, own, x, t, limit)", [f"return {found}"])
         parts = "settle, state_at, present, rate_at, trigger_at, find_bound, find_trigger"
         body = [f"return look_ahead({parts}, {model.has_triggers}, m, own, t, f, wait)"]
+        if model.is_given:
+            body = [f"due = next_given(m.train, own, t, {self.read('last_given', 'own')})"]
+            body += ["wake(m.real, own, max(due, t))", "return 0 if due <= end_of(t) else NOTHING"]
         self.define("outline", "plan(m, own, t, f, wait)", body)
 
         body = ["return rate_at(m, own, x, t) == m.real[own, BOUND]"]

@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.events.calendar import bring_forward
+from brian2_dca.events.heap import TIME
 from brian2_dca.events.instants import ahead_of
+from brian2_dca.events.journal import SOURCE, TRANSITION
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import signed
 from brian2_dca.rng.polynomials import minimum
@@ -83,6 +85,15 @@ def rebound(plan: Callable[..., int], m: Any, neuron: int, t: float, f: Any) -> 
 
 
 @inline
+def defer(m: Any, neuron: int, t: float, transition: int) -> None:
+    """Put an event's effect off until the input of its round has arrived."""
+    event = m.deferred[m.window.deferred]
+    event[TIME], event[SOURCE], event[TRANSITION] = t, neuron, transition
+    m.window.deferred += 1
+    wake(m.real, neuron, math.inf)
+
+
+@inline
 def thin(rates: np.ndarray, total: float, bound: float, pick: float) -> int:
     """Accept a proposal as one of the transitions, each with the chance rate / bound."""
     if not total <= bound:
@@ -140,7 +151,7 @@ def look_ahead(
 def take_turn(
     propose: Callable[..., int],
     plan: Callable[..., int],
-    happen: Callable[..., None],
+    happen: Callable[..., bool],
     has_rates: bool,
     m: Any,
     own: int,
@@ -149,7 +160,10 @@ def take_turn(
     pick: float,
     f: Any,
 ) -> int:
-    """Do what is due `now`. Return the transition that has happened, or NOTHING, or a fault."""
+    """Do what is due `now`. Return the transition that has happened, or NOTHING, or a fault.
+
+    `happen` returns whether the event is complete, or else deferred.
+    """
     is_proposal = now < m.real[own, HORIZON]
     if is_proposal:
         chosen = propose(m, own, now, f, pick)
@@ -160,8 +174,8 @@ def take_turn(
         if is_endless(m.repeats, own, now):
             return CASCADE
         m.steps[own] = 0.0
-    if chosen >= 0:
-        happen(m, own, now, f, chosen)
+    if chosen >= 0 and not happen(m, own, now, f, chosen):
+        return chosen
     if chosen >= 0 and now < m.real[own, HORIZON]:
         m.real[own, DUE] = minimum(m.real[own, HORIZON], now + wait / m.real[own, BOUND])
     elif (is_proposal or not has_rates) and chosen >= NOTHING:

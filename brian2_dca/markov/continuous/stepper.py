@@ -1,31 +1,46 @@
-"""The calls that advance an engine in continuous time, and its faults."""
+"""The calls that advance engines in continuous time, and their faults."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.journal import EVENT
 from brian2_dca.jit.calls import Assign, Call, Remedy, stop_if
 from brian2_dca.jit.frames import Jobs, Now, Record, Rows
+from brian2_dca.jit.records import list_of
 from brian2_dca.jit.team import Threads
-from brian2_dca.markov.continuous import agenda as due
 from brian2_dca.markov.continuous import neuron
+from brian2_dca.markov.continuous.agenda import ARRIVALS_FULL, OUTBOX_FULL, QUEUE_FULL
+from brian2_dca.markov.continuous.circuit import SHORTEST_WINDOW, TIE, Link, new_circuit
+from brian2_dca.markov.continuous.population import (
+    AT_ONCE,
+    KEPT,
+    ROUTED,
+    SPIKES,
+    TRIGGERED,
+    fault_status,
+    schedule,
+    status_of,
+)
 from brian2_dca.markov.continuous.printer import ContinuousPrinter
 from brian2_dca.markov.continuous.room import CHUNK, MAP
+from brian2_dca.markov.continuous.routes import Route
 from brian2_dca.markov.continuous.showing import compare_shared, digest_table, keep_shared
 from brian2_dca.markov.continuous.timeline import Timeline, own_lines
-from brian2_dca.markov.continuous.windows import run_windows, schedule
+from brian2_dca.markov.continuous.windows import run_windows
 from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.expressions import LookUp, Shared, walk
 from brian2_dca.markov.inbox import note_all
 from brian2_dca.markov.model import Model
+from brian2_dca.markov.state import BUSY, LOG_FULL
 from brian2_dca.markov.stepper import Showing, Stepper
 from brian2_dca.rng.stream import SEED, SUBSTREAM
 
-#: A shorter delay than this gives no window.
-SHORTEST_WINDOW = 1e-7
+#: Among the inputs: a number for all else that a neuron's plan depends on, or 0 if there is none.
+OUTLOOK = "_outlook"
 _FAULTS = {
     neuron.BAD_RATE: "a rate that is negative or not finite",
     neuron.BAD_REFRACTORY: "a refractory period that is negative or NaN",
@@ -36,8 +51,14 @@ _FAULTS = {
 }
 
 
+def _undelayed(timeline: Timeline, model: Model) -> list[bool]:
+    """Return for each transition whether it has `targets` that follow at once."""
+    lags = timeline.route.lag if len(timeline.graph.target) else ()
+    return [bool(x.targets) and math.isnan(lag) for x, lag in zip(model.rules, lags, strict=False)]
+
+
 def why_no_window(timeline: Timeline, model: Model) -> str | None:
-    if timeline.shortest_delay < SHORTEST_WINDOW:
+    if any(_undelayed(timeline, model)) or (timeline.route.lag < SHORTEST_WINDOW).any():
         return "some of its connections have no delay"
     if len(timeline.graph.target) and (
         read := model.read_at_source & (model.written | model.moving)
@@ -47,6 +68,8 @@ def why_no_window(timeline: Timeline, model: Model) -> str | None:
 
 
 class ContinuousStepper(Stepper):
+    """Before its calls are asked for, it must `join` its routes."""
+
     def __init__(
         self,
         engine: Engine,
@@ -58,8 +81,9 @@ class ContinuousStepper(Stepper):
         assert engine.timeline
         timeline = self.timeline = engine.timeline
         self.serial_because = why_no_window(timeline, model)
-        self._threads = hire(1 if self.serial_because else engine.threads)
-        self._lanes, self._listed = timeline.lanes(self._threads.lanes)
+        self.threads = hire(1 if self.serial_because else engine.threads)
+        shape = self.threads.lanes, len(model.rules), EVENT + len(model.recorded)
+        self._lanes, self._listed = timeline.lanes(*shape)
         self._notes = np.zeros((len(self._listed), 3, len(model.rules)))
 
         nodes = list(walk(*model.between_events))
@@ -67,9 +91,10 @@ class ContinuousStepper(Stepper):
         self._digests = {x.table: np.zeros(1) for x in nodes if isinstance(x, LookUp)}
         self._shared = {name: inputs[name] for name in values}
         self._shared |= {name: Now(digest) for name, digest in self._digests.items()}
+        if inputs[OUTLOOK] or OUTLOOK in timeline.known:
+            self._shared[OUTLOOK] = inputs[OUTLOOK]
         self._fields = self.arguments | {f"known_{x}": Now(timeline.known_value(x)) for x in values}
         self._fields["real"] = Rows(timeline.rows)
-        self._records = [self._record(k) for k in range(len(self._listed))]
 
     def _scratch(self) -> dict[str, Any]:
         size = self.module.SYSTEM_SIZE
@@ -77,22 +102,62 @@ class ContinuousStepper(Stepper):
         matrices, vectors, _ = np.split(space, [4 * size**2, 4 * size**2 + 3 * size])
         return {"matrices": matrices.reshape(4, size, size), "vectors": vectors.reshape(3, size)}
 
-    def _record(self, lane: int) -> Record:
-        timeline, model, lanes, stream = (
-            self.timeline,
-            self.model,
-            self._lanes,
-            self.engine.loop.stream,
+    def peeking(self, peeked: np.ndarray) -> Jobs:
+        """Return the job by which another group gets a neuron's present values."""
+        return Jobs([Call(self.module.peek, (Record(self._fields | self._scratch()), peeked))])
+
+    def _kinds(self, routed: Collection[int]) -> np.ndarray:
+        at_once = np.flatnonzero(_undelayed(self.timeline, self.model))
+        routed = {*routed, *np.flatnonzero(self.timeline.route.lag >= 0)}
+        sets = {KEPT: self.kept, AT_ONCE: at_once, ROUTED: routed, TRIGGERED: self.model.triggered}
+        return np.array(
+            [
+                SPIKES * rule.spike + sum(bit for bit, members in sets.items() if k in members)
+                for k, rule in enumerate(self.model.rules)
+            ]
         )
-        start, routes = lane * lanes.width, timeline.agenda.routes
+
+    def join(
+        self,
+        incoming: Sequence[Route],
+        outgoing: Sequence[Route],
+        routed: Collection[int],
+        peeks: Mapping[str, Jobs],
+    ) -> None:
+        """Take the routes of the model's pathways, and those that the `routed` transitions take."""
+        timeline, kinds = self.timeline, self._kinds(routed)
+        self._outgoing = [timeline.route, *outgoing]
+        routes = list_of([x.record() for x in (timeline.route, *incoming)])
+        deferred = np.zeros((len(timeline.rows) if self.model.may_defer else 1, EVENT))
+        common = {"routes": routes, "is_heard": kinds & ~TRIGGERED != 0, "deferred": deferred}
+        records = (Record(self._lane(k) | common | dict(peeks)) for k in range(len(self._listed)))
+        fields: dict[str, Any] = {
+            "rows": timeline.rows,
+            "counts": timeline.counts,
+            "deferred": deferred,
+        }
+        fields |= {
+            "loop": self.engine.loop,
+            "agenda": timeline.agenda,
+            "lanes": self._lanes,
+            "jobs": Jobs([Call(self.module.lane_task, (x, timeline.agenda)) for x in records]),
+            "incoming": routes,
+            "outgoing": list_of([x.record() for x in self._outgoing]),
+            "kinds": kinds,
+        }
+        self.population = Record(fields)
+
+    def _lane(self, lane: int) -> dict[str, Any]:
+        timeline, lanes, stream = self.timeline, self._lanes, self.engine.loop.stream
+        start, rules = lane * lanes.width, len(self.model.rules)
         own = {
             "seed": Now(stream[SEED:][:1]),
             "substream": Now(stream[SUBSTREAM:][:1]),
             "counts": timeline.counts,
             "steps": timeline.steps,
             "repeats": timeline.repeats,
-            "is_heard": routes.spikes | routes.at_once | ~np.isnan(routes.lag),
-            "in_windows": not self.serial_because,
+            "graph": timeline.graph,
+            "window": timeline.agenda.state,
             "lane": lane,
             "start": start,
             "stop": start + lanes.width,
@@ -102,18 +167,20 @@ class ContinuousStepper(Stepper):
             "events": lanes.events[lane],
             "limits": lanes.limits[lane],
             "outbox": lanes.outbox,
+            "event_width": lanes.event_width,
+            "entry": own_lines(1, lanes.event_width, np.float64)[0],
             "listed": self._listed[lane],
             "room": own_lines(1, MAP + CHUNK * self.module.MAP_SIZE, np.uint64)[0],
-            "rates": own_lines(1, len(model.rules), np.float64)[0, : len(model.rules)],
+            "rates": own_lines(1, rules, np.float64)[0, :rules],
             "notes": self._notes[lane],
         }
-        return Record(self._fields | self._scratch() | own)
+        return self._fields | self._scratch() | own
 
     def start_run(self) -> list[Call | Assign]:
         window = self.timeline.agenda.state
         stale = (Assign(window.view(name), 0) for name in ("is_scheduled", "has_limits"))
         digests = (Call(digest_table, (self.inputs[x], out)) for x, out in self._digests.items())
-        return [*stale, *digests]
+        return [*super().start_run(), *stale, *digests]
 
     def followed(self) -> Collection[str]:
         return [*self.model.columns, *(name for name, _ in self.model.values)]
@@ -125,7 +192,7 @@ class ContinuousStepper(Stepper):
 
     def showing(self) -> Showing:
         wanted = self.timeline.wanted
-        return Showing(wanted, self._show(wanted, False), [self._run(only_close=True)])
+        return Showing(wanted, self._show(wanted, False))
 
     def _take_writes(self) -> list[Call]:
         """The neurons move to the present under the old shared values, and then get the new."""
@@ -137,47 +204,41 @@ class ContinuousStepper(Stepper):
             *(Call(keep_shared, pair) for pair in pairs),
         ]
 
-    def _run_events(self) -> list[Call]:
-        timeline = self.timeline
-        state = timeline.rows, timeline.counts, self.engine.loop, timeline.agenda, self._lanes
-        return [Call(schedule, state), self._run(only_close=False)]
+    def take_changes(self) -> list[Call]:
+        return [*super().take_changes(), Call(schedule, (self.population,))]
 
-    def _run(self, only_close: bool) -> Call:
-        timeline, graph = self.timeline, self.engine.graph
-        agenda, wanted = timeline.agenda, timeline.wanted
+    def remedies(self, number: int) -> dict[int, Callable[[], Remedy]]:
+        """Return those for the statuses that are about it, as the group with this number."""
+        wanted = self.timeline.wanted
+        showing = [Call(note_all, (wanted.state,)), self._show(wanted, False)]
 
         def report(fault: int) -> Remedy:
             handle, cause = lambda _: self._raise(fault), _FAULTS[fault]
             stop = Call(stop_if, (np.ones(1, dtype=np.int64),), handle, cause=cause)
-            return Remedy(first=[Call(note_all, (wanted.state,)), self._show(wanted, False), stop])
+            return Remedy(first=[*showing, stop])
 
-        buffers = {
-            due.QUEUE_FULL: agenda.queue,
-            due.ARRIVALS_FULL: agenda.arrivals,
-            due.OUTBOX_FULL: self._lanes.outbox,
+        buffers = {(ARRIVALS_FULL, 0): self.timeline.agenda.arrivals}
+        buffers[OUTBOX_FULL, 0] = self._lanes.outbox
+        buffers |= {(QUEUE_FULL, k): route.queue for k, route in enumerate(self._outgoing)}
+        return {
+            status_of(LOG_FULL, number): self.pauses(())[LOG_FULL],
+            **{status_of(fault_status(x), number): partial(report, x) for x in _FAULTS},
+            **{status_of(a, number, b): partial(Remedy, (x,)) for (a, b), x in buffers.items()},
         }
-        remedies = self._pauses() | {x: partial(report, x) for x in _FAULTS}
-        remedies |= {status: partial(Remedy, grow=(x,)) for status, x in buffers.items()}
-        state = graph, self.engine.loop, agenda, self._lanes
-        if self.serial_because:
-            return Call(
-                self.module.in_order, (self._records[0], *state, only_close), None, remedies
-            )
-        jobs = Jobs([Call(self.module.in_a_window, (x, graph, agenda)) for x in self._records])
-        arguments = self._threads.team, jobs, timeline.rows, *state, timeline.shortest_delay
-        return Call(run_windows, (*arguments, only_close), None, remedies)
 
     def _when(self) -> str:
         return f"at t = {self.timeline.agenda.state.fault_time:.9g} s"
 
     def _raise(self, fault: int) -> None:
         engine, rules, culprit = self.engine, self.model.rules, self.engine.loop.progress.culprit
+        own = rules[: len(engine.transitions)]  # the rest are inputs at a checked rate
         who, when = f"neuron {culprit}", self._when()
         rates, tops, (bound, *_) = self._notes[culprit // self._lanes.width]
 
         def first(test: Callable[[Any, float], bool]) -> str:
-            found = (k for k, rule in enumerate(rules) if test(rule.rate, tops[k]))
-            return f"transition {engine.transitions[next(found, int(np.argmax(tops)))]!r} of {who}"
+            found = (k for k, rule in enumerate(own) if test(rule.rate, tops[k]))
+            k = next(found, int(np.argmax(tops[: len(engine.transitions)])))
+            return f"transition {engine.transitions[k]!r} of {who}"
 
         unbounded = first(lambda rate, top: rate is not None and not top < math.inf)
         at_once = first(lambda rate, top: rate is None and top > 0)
@@ -202,3 +263,36 @@ class ContinuousStepper(Stepper):
             f"a lastspike that is NaN, {when}",
         }
         raise ValueError(f"{engine.name}: {messages[fault]}")
+
+
+class Together:
+    """The calls that advance some groups as one, to the first one's goal.
+
+    `links` are those of synapses, between groups that are numbered by their place.
+    """
+
+    def __init__(self, steppers: Sequence[ContinuousStepper], links: Sequence[Link]) -> None:
+        self._steppers = steppers
+        own = [
+            Link(k, k, TIE if x.serial_because else 0, False, False) for k, x in enumerate(steppers)
+        ]
+        team = max(steppers, key=lambda x: x.threads.lanes).threads.team
+        circuit = new_circuit([x.population for x in steppers], [*own, *links], team)
+        self._circuit = Record(circuit._asdict())
+        #: How far it must at least go, once it has paused.
+        self.bound_for = Now(circuit.pace.view("end"))
+        self._settle = self._call(True, ())
+
+    def _call(self, only_close: bool, when_busy: Sequence[Call]) -> Call:
+        remedies: dict[int, Callable[[], Remedy]] = {}
+        for number, stepper in enumerate(self._steppers):
+            remedies |= stepper.remedies(number)
+            remedies[status_of(BUSY, number)] = partial(Remedy, first=when_busy)
+        return Call(run_windows, (self._circuit, only_close), None, remedies)
+
+    def run_events(self, when_busy: Sequence[Call]) -> list[Call]:
+        return [self._call(False, when_busy)]
+
+    def settle(self) -> list[Call]:
+        """Return what must come first if an interrupt may have left neurons at different times."""
+        return [self._settle]

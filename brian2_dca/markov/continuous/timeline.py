@@ -9,36 +9,37 @@ import numpy as np
 from brian2_dca.events.calendar import calendar_shape
 from brian2_dca.events.heap import stored_heap
 from brian2_dca.events.instants import within_reach
+from brian2_dca.events.journal import SOURCE, TRANSITION
 from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.frames import Buffer
-from brian2_dca.markov.continuous import agenda as due
+from brian2_dca.markov.continuous.agenda import ARRIVAL, Agenda, Window
 from brian2_dca.markov.continuous.delays import Delays
-from brian2_dca.markov.continuous.lanes import EVENT, Lane, Lanes
+from brian2_dca.markov.continuous.lanes import Lane, Lanes
 from brian2_dca.markov.continuous.limits import LIMITS
 from brian2_dca.markov.continuous.neuron import BOUND, DUE, HEAD, HORIZON, SINCE
 from brian2_dca.markov.continuous.room import CHUNK
+from brian2_dca.markov.continuous.routes import CURSOR, SENT, SPIKE, Route, Traffic
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.inbox import new_inbox
-from brian2_dca.markov.model import Transition
 from brian2_dca.sampling.algorithm import require, stored
 
 LINE = 8  # numbers in a cache line
 
 
-def _routes(transitions: Sequence[Transition], delays: Mapping[int, float | Delays]) -> due.Routes:
-    lag, row = np.full(len(transitions), math.nan), np.full(len(transitions), -1)
+def _own_route(graph: Graph, transitions: int, delays: Mapping[int, float | Delays]) -> Route:
+    lag, row = np.full(transitions, math.nan), np.full(transitions, -1)
     each: list[Delays] = []
-    for k, delay in delays.items():
+    for k, delay in delays.items() if len(graph.target) else ():
         if isinstance(delay, Delays):
             lag[k], row[k] = delay.seconds.min(), len(each)
             each.append(delay)
         else:
             lag[k] = delay
+    state = Traffic()
+    state.connections, state.is_heap = len(graph.target), bool(each) or len(set(lag[lag >= 0])) > 1
     each = each or [Delays(np.zeros(1), np.zeros(1, dtype=np.uint32))]
-    arrays = [np.stack(x) if len(x) > 1 else x[0][None] for x in zip(*each, strict=True)]
-    spikes = np.array([bool(x.spike) for x in transitions])
-    at_once = np.array([bool(x.targets) and x.delay is None for x in transitions])
-    return due.Routes(spikes, at_once, lag, row, *arrays)
+    seconds, order = (np.concatenate(x) if len(x) > 1 else x[0] for x in zip(*each, strict=True))
+    return Route(graph.first, graph.target, lag, row, seconds, order, state=state)
 
 
 def own_lines(rows: int, columns: int, dtype: Any) -> np.ndarray:
@@ -53,7 +54,7 @@ class Timeline:
         self,
         graph: Graph,
         columns: Sequence[str],
-        transitions: Sequence[Transition],
+        transitions: int,
         delays: Mapping[int, float | Delays],
     ) -> None:
         self.graph, self.columns = graph, tuple(columns)
@@ -67,39 +68,31 @@ class Timeline:
         self.known: dict[str, np.ndarray] = {}
         #: The neurons that someone is about to read.
         self.wanted = new_inbox(size, everyone=False)
-        queue, arrivals = Buffer(np.zeros(64 * due.SPIKE)), Buffer(np.zeros(64 * due.ARRIVAL))
-        routes = _routes(transitions, delays)
-        self.agenda = due.Agenda(due.Window(), routes, queue, queue.used, arrivals, arrivals.used)
-        self._lanes: dict[int, tuple[Lanes, np.ndarray]] = {}
+        self.route = _own_route(graph, transitions, delays)
+        arrivals = Buffer(np.zeros(64 * ARRIVAL))
+        self.agenda = Agenda(Window(), arrivals, arrivals.used)
+        self._lanes: dict[tuple[int, ...], tuple[Lanes, np.ndarray]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lanes": {}}
 
-    @property
-    def shortest_delay(self) -> float:
-        routes = self.agenda.routes
-        lags = np.where(routes.at_once, 0.0, routes.lag)
-        return float(np.nanmin(lags, initial=math.inf)) if len(self.graph.target) else math.inf
-
     def known_value(self, name: str) -> np.ndarray:
         return self.known.setdefault(name, np.full(1, math.nan))
 
-    def lanes(self, count: int) -> tuple[Lanes, np.ndarray]:
+    def lanes(self, count: int, rules: int, event_width: int) -> tuple[Lanes, np.ndarray]:
         """Return at most so many lanes, and room in which each lists neurons."""
-        if count not in self._lanes:
+        if (key := (count, rules, event_width)) not in self._lanes:
             width = -(-len(self.rows) // count)
             used, (first_leaf, nodes) = -(-len(self.rows) // width), calendar_shape(width)
-            events = own_lines(used, len(self.agenda.routes.lag), np.int64)
-            outbox = Buffer(np.zeros(2 * EVENT * CHUNK * used))
-            calendars = own_lines(used, nodes, np.float64)
+            events, calendars = own_lines(used, rules, np.int64), own_lines(used, nodes, np.float64)
+            outbox = Buffer(np.zeros(2 * event_width * CHUNK * used))
             states, limits = Lane.several(used), own_lines(used, LIMITS, np.float64)
-            lanes = Lanes(states, width, first_leaf, calendars, events, limits, outbox)
-            longest = max(calendars.shape[1], int(np.diff(self.graph.first).max())) + LINE
-            self._lanes[count] = lanes, own_lines(used, longest, np.uint32)
-        return self._lanes[count]
+            lanes = Lanes(states, width, first_leaf, calendars, events, limits, event_width, outbox)
+            longest = max(calendars.shape[1], CHUNK) + LINE
+            self._lanes = {key: (lanes, own_lines(used, longest, np.uint32))}
+        return self._lanes[key]
 
     def capture(self) -> dict[str, Any]:
-        agenda = self.agenda
         return {
             "columns": list(self.columns),
             "rows": self.rows[:, : HEAD + len(self.columns)].copy(),
@@ -107,9 +100,9 @@ class Timeline:
             "counts": self.counts.copy(),
             "steps": self.steps.copy(),
             "known": {name: value.copy() for name, value in self.known.items()},
-            "present": np.array([agenda.state.present]),
-            "queue": agenda.queue.array[: agenda.queued[0]].copy(),
-            "serial": agenda.state.serial,
+            "present": np.array([self.agenda.state.present]),
+            "queue": self.route.spikes(),
+            "serial": self.route.state.serial,
         }
 
     def unplanned(self, state: dict[str, Any] | None, time: float) -> dict[str, Any]:
@@ -129,12 +122,13 @@ class Timeline:
         return {"known": {}, "serial": 0} | state | fresh
 
     def _check_queue(self, queue: np.ndarray) -> None:
-        first, sources, cursors = self.graph.first, queue[:, due.SOURCE], queue[:, due.CURSOR]
-        delayed = np.flatnonzero(~np.isnan(self.agenda.routes.lag))
-        require(np.isin(queue[:, due.TRANSITION], delayed).all(), "a spike has no delay")
+        first, sources, cursors = self.graph.first, queue[:, SOURCE], queue[:, CURSOR]
+        delayed = np.flatnonzero(~np.isnan(self.route.lag))
+        require(np.isin(queue[:, TRANSITION], delayed).all(), "a spike has no delay")
         require(((sources >= 0) & (sources < len(self.rows))).all(), "a spike has no source")
         sources = sources.astype(np.int64)
         fits = (first[sources] <= cursors) & (cursors < first[sources + 1])
+        fits &= ~np.isnan(queue[:, SENT])
         require(fits.all(), "a spike under way does not fit the connections")
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -148,7 +142,7 @@ class Timeline:
         steps = stored(state, "steps", np.float64, (size,))
         (present,) = stored(state, "present", np.float64, (1,))
         known = {name: stored(state["known"], name, np.float64, (1,)) for name in state["known"]}
-        queue = stored_heap(state, "queue", due.SPIKE)
+        queue = stored_heap(state, "queue", SPIKE)
         self._check_queue(queue)
         require(((rows[:, BOUND] >= 0) & (rows[:, BOUND] < np.inf)).all(), "a bound is invalid")
         require((steps >= 0).all(), "a search has an invalid step")
@@ -161,7 +155,8 @@ class Timeline:
         self.counts[:], self.steps[:], self.repeats[:] = counts, steps, 0
         for name in known.keys() | self.known.keys():
             self.known_value(name)[:] = known.get(name, math.nan)
-        agenda.queue.assign(queue.ravel())
-        agenda.state.memory[:] = due.Window().memory
-        agenda.state.present, agenda.state.serial = present, state["serial"]
+        self.route.adopt(queue, state["serial"], present)
+        modes = agenda.state.is_strict, agenda.state.defers  # of a run that is under way
+        agenda.state.memory[:] = Window().memory
+        agenda.state.present, (agenda.state.is_strict, agenda.state.defers) = present, modes
         agenda.state.is_shown = 1  # the variables are restored with it

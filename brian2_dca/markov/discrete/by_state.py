@@ -10,7 +10,9 @@ import math
 import numpy as np
 
 from brian2_dca.events.clock import next_event_time
+from brian2_dca.events.heap import RANK
 from brian2_dca.events.instants import start_of
+from brian2_dca.events.journal import enter_event, has_room
 from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.intrinsics import (
     multiply_high,
@@ -49,7 +51,7 @@ from brian2_dca.sampling.class_lists import (
 from brian2_dca.sampling.dca import DiscreteClasses
 
 #: The bits of a transition's entry in `kinds`. The last entry, at SEVERAL, has those of all.
-SPIKES, SENDS = 1, 2
+SPIKES, SENDS, KEPT = 1, 2, 4
 #: The loop returns this when a neuron has come to the edge of the tables.
 AT_EDGE = RETIRED + 1
 #: With more neurons than this in the classes, it pays to guess the coming events.
@@ -254,9 +256,10 @@ def run_automaton(
     labels, classes, lists = automaton.labels, automaton.classes, sampler.lists
     spikes, budget, trials, outcome = loop.log.used[0], BATCH, status.trials, DONE
     crowded, likely, waiting = is_crowded(sampler, filled), 0, 0
+    is_full = not has_room(loop.journal, 1)
     lowest = BULK  # of the classes that neurons have entered
     while high < start_of(until):
-        if spikes == len(loop.log.neurons) or budget < 0:
+        if spikes == len(loop.log.neurons) or budget < 0 or is_full:
             outcome = BUSY if budget < 0 else LOG_FULL
             break
         k = class_at(sampler, bulk, to_uniform(next_word(stream)) * total, total)
@@ -296,6 +299,10 @@ def run_automaton(
             kind = kinds[unsigned(transition)]
             loop.log.neurons[unsigned(spikes)], loop.log.times[unsigned(spikes)] = neuron, high
             spikes += kind & SPIKES
+            if kind & KEPT:  # the state stands for the values, until they are filled in
+                place = enter_event(loop.journal, high, neuron, transition)
+                loop.journal.entries[place + RANK] = before
+                is_full = not has_room(loop.journal, 1)
             if kind & SENDS:
                 moves = deliver(automaton, graph, neuron, transition)
                 for n in range(moves):

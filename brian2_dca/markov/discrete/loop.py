@@ -8,6 +8,7 @@ import numpy as np
 
 from brian2_dca.events.clock import next_event_time
 from brian2_dca.events.instants import start_of
+from brian2_dca.events.journal import has_room
 from brian2_dca.jit import inline, splice
 from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.markov.graph import Graph
@@ -120,7 +121,7 @@ def run_events(
             progress.reached = max(progress.reached, until)
             break
         budget -= 1 + changed
-        if spikes == len(loop.log.neurons) or budget < 0:
+        if spikes == len(loop.log.neurons) or budget < 0 or not has_room(loop.journal, 1):
             status = BUSY if budget < 0 else LOG_FULL
             break
 

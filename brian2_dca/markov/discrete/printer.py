@@ -98,6 +98,9 @@ class DiscretePrinter(Printer):
         for k, rule in rules:
             body = self.update("own", rule.effect)
             body += self.deliver(rule.targets) if rule.targets else []
+            noting = [f"place = enter_event(loop.journal, t, own, {k})"]
+            noting += ["note_values(m, own, t, loop.journal.entries[place:])"]
+            body = [f"if loop.journal.is_kept[{k}]:", *indent(noting), *body]
             body = [f"loop.events[{k}] += 1", *body, f"return changed, {rule.spike}"]
             lines += [f"if chosen == {k}:", *indent(body)]
         # Reached only if no rate is positive after all: the sampler's is stale.
@@ -134,6 +137,7 @@ class DiscretePrinter(Printer):
         return [*self.load(states_in(*conditions)), f"return {test or False}"]
 
     def source(self) -> str:
+        self.define("inline", "note_values(m, own, t, entry)", self.note_values())
         rates = self.in_parts("rates", "m, own", self.rates)
         self.define("inline", "neuron_rate(m, own)", self.total(rates))
         self.define("inline", "fire(m, graph, loop, own, t)", self.fire(rates))

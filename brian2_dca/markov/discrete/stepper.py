@@ -4,7 +4,7 @@ A group starts as an automaton if its model may fit one, and goes on with the ge
 moment when it does not. Both give the same law.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from brian2_dca.jit import kernel
 from brian2_dca.jit.calls import Call, Remedy
 from brian2_dca.jit.frames import Now, Record
-from brian2_dca.markov.discrete.by_state import AT_EDGE, SENDS, SPIKES, run_automaton
+from brian2_dca.markov.discrete.by_state import AT_EDGE, KEPT, SENDS, SPIKES, run_automaton
 from brian2_dca.markov.discrete.printer import DiscretePrinter
 from brian2_dca.markov.discrete.table_printer import TablePrinter, may_tabulate
 from brian2_dca.markov.engine import Engine, Method
@@ -58,6 +58,9 @@ class DiscreteStepper(Stepper):
     ) -> None:
         super().__init__(engine, model, inputs, DiscretePrinter)
         self.restorable = restorable
+        #: How far it must at least go, once it has paused.
+        self.bound_for = Now(engine.loop.progress.view("last_event"))
+        self._when_busy: Sequence[Call] = ()
         self._masks = {name: np.zeros(1, dtype=np.uint64) for name in model.constants}
         masks = {f"mask_{name}": Now(mask) for name, mask in self._masks.items()}
         self.record = Record(self.arguments | masks)
@@ -73,6 +76,9 @@ class DiscreteStepper(Stepper):
             module = load_model(TablePrinter, model, weight_index="0")
             self._take = Call(module.take, (*arguments, engine.loop))
             self._show = Call(module.show, arguments)
+            self._fill = [Call(module.fill, (*arguments, engine.loop.journal))] * bool(
+                model.recorded
+            )
 
     def _take_writes(self) -> list[Call]:
         return [
@@ -99,8 +105,15 @@ class DiscreteStepper(Stepper):
     def showing(self) -> Showing | None:
         return Showing(self.engine.require_automaton().wanted, self._show) if self._fits else None
 
-    def _run_events(self) -> list[Call]:
-        return [*([self._take] if self._fits else []), self._advance(self.engine.method)]
+    def run_events(self, when_busy: Sequence[Call]) -> list[Call]:
+        """Return the calls that run the events up to `progress.until`."""
+        self._when_busy = when_busy
+        advance = self._advance(self.engine.method)
+        return [self._take, advance, *self._fill] if self._fits else [advance]
+
+    def settle(self) -> list[Call]:
+        """Return what completes the journal after an interrupt."""
+        return self._fill if self._fits else []
 
     def _advance(self, method: Method) -> Call:
         engine = self.engine
@@ -109,20 +122,23 @@ class DiscreteStepper(Stepper):
         if engine.automaton is None:
             engine.replace_method(Method(method.name, empty_sampler(method.name, engine.size)))
             return self._general(engine.method)
-        kinds = [SPIKES * rule.spike + SENDS * bool(rule.targets) for rule in self.model.rules]
+        kinds = [
+            SPIKES * rule.spike + SENDS * bool(rule.targets) + KEPT * (k in self.kept)
+            for k, rule in enumerate(self.model.rules)
+        ]
         kinds.append(np.bitwise_or.reduce(kinds))
         arguments = (
             *(engine.automaton, engine.graph, engine.loop, method.sampler),
             *(np.array(kinds), method.name == "bulk", self._fits, method.retired),
         )
-        remedies = self._pauses() | {RETIRED: partial(self._hand_over, method)}
+        remedies = self.pauses(self._when_busy) | {RETIRED: partial(self._hand_over, method)}
         if self._fits:
-            remedies[AT_EDGE] = partial(Remedy, first=[self._take])
+            remedies[AT_EDGE] = partial(Remedy, first=[*self._fill, self._take])
         return Call(run_automaton, arguments, remedies=remedies)
 
     def _general(self, method: Method) -> Call:
         engine, loop = self.engine, self.engine.loop
-        remedies = self._remedies() | self._pauses()
+        remedies = self._remedies() | self.pauses(self._when_busy)
         if method.name in DISCRETE_METHODS:
             # Old and new rates together may have filled the classes, so try the new ones alone.
             again = Call(start_over, (loop, method.sampler, engine.size))

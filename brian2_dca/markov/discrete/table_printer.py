@@ -1,7 +1,7 @@
 """Prints a model as the functions on one row that `tabulation.py` needs."""
 
 from brian2_dca.markov.discrete.automaton import few_weights
-from brian2_dca.markov.expressions import Apply, Side, State, Time, states_in, walk
+from brian2_dca.markov.expressions import Apply, LookUp, Side, State, Time, states_in, walk
 from brian2_dca.markov.functions import RANDOM_FUNCTIONS
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.model import Model, Statement
@@ -12,8 +12,8 @@ def may_tabulate(model: Model, graph: Graph) -> bool:
     """Whether a state alone decides all that happens to a neuron, with few kinds of input."""
     nodes = list(walk(*model.hazards, *(line.expression for line in model.statements)))
     return not (
-        model.tables
-        or model.links
+        any(isinstance(x, LookUp) for x in nodes)
+        or any(isinstance(x, State) and x.name in model.links for x in nodes)
         or Time() in nodes
         or any(isinstance(x, Apply) and x.operation in RANDOM_FUNCTIONS for x in nodes)
         or any(isinstance(x, State) and x.name == "i" for x in nodes)
@@ -27,10 +27,12 @@ class TablePrinter(Printer):
     def __init__(self, model: Model, weight_index: str) -> None:
         super().__init__(model, weight_index)
         module = "brian2_dca.markov.discrete.tabulation"
-        self.lines.append(f"from {module} import show_wanted, take_changes")
+        self.lines.append(f"from {module} import fill_in, show_wanted, take_changes")
         self.lines.append("from brian2_dca.jit.intrinsics import float_bits")
 
     def cell(self, name: str, side: Side) -> str:
+        if name not in self.model.columns:
+            return f"m.array_{name}[own]"
         view = "real" if self.dtypes[name].startswith("float") else "whole"
         return f"m.{view}[{self.model.columns.index(name)}]"
 
@@ -61,7 +63,7 @@ class TablePrinter(Printer):
     def holds(self) -> Lines:
         """Return whether a neuron's variables are those of a state, bit for bit."""
         model, place = self.model, self.model.columns.index
-        values = {place(name): (f"m.array_{name}[own]", dtype) for name, dtype in model.variables}
+        values = {place(name): (f"m.array_{name}[own]", dtype) for name, dtype in model.in_rows}
         carries = (f"m.carry_{name}[own, {k}]" for name in model.sums for k in range(3))
         values |= {k: (x, "float64") for k, x in enumerate(carries, len(model.columns))}
         lines = ["same = True"]
@@ -84,7 +86,7 @@ class TablePrinter(Printer):
             for row, name in enumerate(model.sums)
             for k in range(3)
         ]
-        reads = [(self.cell(name, "own"), f"m.array_{name}[own]") for name in self.dtypes]
+        reads = [(self.cell(name, "own"), f"m.array_{name}[own]") for name, _ in model.in_rows]
         writes = [(f"m.array_{x}[own]", self.read(x, "own")) for x in sorted(model.written)]
         for head, pairs in [
             ("read_row(m, own)", reads + carries),
@@ -101,5 +103,8 @@ class TablePrinter(Printer):
         parts = "note_shared, holds, read_row, write_row, list_rates, apply"
         body = [f"return take_changes({parts}, m, automaton, loop)"]
         self.define("kernel", "take(m, automaton, loop)", body)
+        self.define("inline", "note_values(m, own, t, entry)", self.note_values())
+        body = ["return fill_in(note_values, m, automaton, journal)"]
+        self.define("kernel", "fill(m, automaton, journal)", body)
         self.define("kernel", "show(m, automaton)", ["return show_wanted(write_row, m, automaton)"])
         return "\n".join(self.lines) + "\n"

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.events.heap import RANK, TIME
+from brian2_dca.events.journal import SOURCE, Journal
 from brian2_dca.jit import inline, outline, splice
 from brian2_dca.jit.intrinsics import signed, unsigned
 from brian2_dca.markov.discrete.automaton import MAX_CLASSES, MAX_STATES, SEVERAL, Automaton
@@ -176,6 +178,20 @@ def show_wanted(write_row: Callable[..., None], m: Any, automaton: Automaton) ->
         if wanted.state.everyone:
             show_all(write_row, m, automaton)
     empty_inbox(wanted)
+    return 0
+
+
+@splice
+def fill_in(
+    note_values: Callable[..., None], m: Any, automaton: Automaton, journal: Journal
+) -> int:
+    """Give the automaton's latest events their values, while the tables still have their states."""
+    at = journal.used[0] - journal.state.width
+    while at >= 0 and journal.entries[at + RANK] >= 0:
+        entry = journal.entries[at:]
+        fetch(automaton, signed(entry[RANK]), m.whole)
+        note_values(m, np.uint32(entry[SOURCE]), entry[TIME], entry)
+        entry[RANK], at = -1, at - journal.state.width
     return 0
 
 

@@ -53,5 +53,5 @@ def error_of_run(network, duration=1 * ms):
 
 
 def run_until_a_spike_is_under_way(group, network):
-    while not group._engine.timeline.agenda.queued[0]:
+    while not len(group._engine.timeline.route.spikes()):
         network.run(1 * ms, namespace={})

@@ -271,7 +271,7 @@ def test_a_model_of_many_transitions_has_the_right_law(refractory):
 def test_no_printed_function_grows_with_the_model(printer):
     def lengths(size):
         group = dca.MarkovGroup(1, "x : integer\nheard : integer", ring(size), refractory=ms)
-        source = printer(Translator(group, group._weight, {}).model(ring(size)), True).source()
+        source = printer(Translator(group, {}).model(ring(size)), "0").source()
         return [len(list(ast.walk(node))) for node in ast.parse(source).body]
 
     small, large = lengths(31), lengths(127)

@@ -30,7 +30,11 @@ def steps_of_run(network, duration, each=lambda: None):
 
 
 def watcher(group, wanted):
-    return [b2.NetworkOperation(lambda: None, clock=group.clock)] if wanted else []
+    if not wanted:
+        return []
+    other = b2.NeuronGroup(1, "x : 1", clock=group.clock)
+    other.run_regularly("x += 1")
+    return [other]
 
 
 def test_a_run_costs_its_events_whatever_dt_is():
@@ -48,7 +52,7 @@ def sheet(dt):
 @pytest.mark.parametrize("build", [sheet, driven_by_sources])
 @pytest.mark.parametrize("dt", [0.1, 250])
 def test_all_is_as_if_each_step_had_been_made(build, dt):
-    """At the long step, neurons owe spikes to the grid when a leap starts and when it ends."""
+    """At the long step, neurons fire several times in a step."""
 
     def outcome(watched):
         group, exact, network = build(dt * ms)
@@ -160,7 +164,7 @@ def test_an_error_leaves_the_network_at_the_step_in_which_it_came():
         group.n = 0
         network.add(grid := b2.SpikeMonitor(group))
         network.run(100 * ms, namespace={})
-        return *stopped, train(exact), train(grid)
+        return *stopped, train(exact), [x for x in train(grid) if x[1] > stopped[1] + 5e-5]
 
     assert outcome(False) == outcome(True)
 

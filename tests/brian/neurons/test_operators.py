@@ -101,6 +101,6 @@ def test_a_sweep_over_any_number_is_one_model(continuous):
         group = dca.MarkovGroup(
             2, text + "\nn : integer", transitions, np.eye(2), refractory=refractory
         )
-        return Translator(group, group._weight, {}).model(transitions)
+        return Translator(group, {}).model(transitions)
 
     assert model(1) == model(2) == model(2.5)

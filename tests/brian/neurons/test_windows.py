@@ -87,7 +87,7 @@ def test_an_interrupt_within_a_window_loses_nothing(monkeypatch):
     group, exact, network = monitored(jumps(seed=1, dt=300 * ms, threads=2))
 
     def interrupt(buffer, size):
-        if group._engine.timeline.agenda.state.is_open and not calls:
+        if group._engine.timeline.agenda.state.is_gathered and not calls:
             calls.append(size)
             raise KeyboardInterrupt
         reserve(buffer, size)

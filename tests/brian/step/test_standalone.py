@@ -18,6 +18,7 @@ from tests.brian.mechanisms.test_events import plastic, with_pending_events
 from tests.brian.mechanisms.test_group import CHANNEL, DEPRESSING, POOL
 from tests.brian.neurons import test_windows
 from tests.brian.neurons.support import retina
+from tests.brian.neurons.test_exact_networks import noisy_network
 from tests.brian.neurons.test_thresholds import driven_by_sources, relay
 from tests.brian.neurons.test_varying_rates import escape_network
 from tests.brian.step.support import poisson_count, poisson_group, train, warnings_of_brian
@@ -150,6 +151,28 @@ def test_models_with_sums_timers_tables_links_and_a_change_of_sampler(tmp_path):
 
     found = on_both_devices(script, tmp_path)
     assert found["method"] == "composition_rejection" and len(found["ages"]) > 30
+
+
+def test_exact_networks_with_plasticity(tmp_path):
+    def script():
+        network, results = noisy_network(threads=2, delay="(i % 2)*ms")
+        late = b2.SpikeGeneratorGroup(1, [0], [130] * ms, dt=0.5 * ms)
+        given = dca.ExactSpikeGeneratorGroup(1, [0], [0.3] * ms, period=7 * ms)
+        model, on_pre = "seen : 1", "v += 0.2; seen = last_given_pre/ms"
+        more = [dca.ExactSynapses(given, network["first"][:9], model, on_pre, delay=1 * ms)]
+        more.append(dca.ExactSynapses(late, network["first"], on_pre="v += 0.5"))
+        for synapses in more:
+            synapses.connect()
+        trace = b2.StateMonitor(network["plastic"], "w", [3], dt=10 * ms)
+        counts = dca.ExactSpikeMonitor(network["source"], record=False)
+        network.add(late, given, more, trace, counts)
+        network.run(100.5 * ms, namespace={})
+        network["plastic"].connect(i=[5, 1], j=[0, 1])
+        network["plastic"].delay = "(1 + 0.01*j)*ms"
+        network.run(100 * ms, namespace={})
+        return lambda: results() | {"trace": trace.w[:], "seen": more[0].seen[:], "n": counts.count}
+
+    assert len(on_both_devices(script, tmp_path)["second_spikes i"]) > 100
 
 
 def test_neurons_in_continuous_time_with_readers_and_writers(tmp_path):
@@ -376,7 +399,7 @@ def test_a_sweep_compiles_once_and_faults_reach_python(tmp_path):
     assert expected[2][0] is ValueError and expected[3][0] is TooManyRatesError
     with standalone() as device:
         group, exact = script(table := b2.TimedArray([0.0, 0], dt=10 * ms))
-        b2.Network(group, exact).run(30 * ms, namespace={})
+        b2.Network(group, exact, b2.SpikeMonitor(group)).run(30 * ms, namespace={})
         device.build(directory=str(tmp_path), run=False)
 
         def in_the_program(rate, values):
