@@ -1,8 +1,8 @@
-"""An event-driven retina coupled both ways with ordinary integrate-and-fire neurons.
+"""An event-driven retina coupled both ways with exact integrate-and-fire neurons.
 
 Each relay cell pools one strip of the left half of the retina. When a wave crosses its strip it
 fires, and excites a spot in the right half, which has no noise of its own. The two halves share
-no connections, so every wave on the right has passed through Brian2's neurons.
+no connections, so every wave on the right has passed through the relay cells.
 """
 
 import argparse
@@ -22,7 +22,7 @@ args = parser.parse_args()
 side, strips = (32, 4) if args.quick else (128, 8)
 
 b2.seed(1)
-b2.prefs.codegen.target = "numpy"  # so few relay cells do not repay compiling
+b2.prefs.codegen.target = "numpy"  # only connect and one trace need Brian2's code
 b2.defaultclock.dt = 1 * ms
 
 sheet = nx.grid_2d_graph(side, 2 * side)
@@ -37,24 +37,23 @@ retina = dca.ThreeRateGroup(
     tau_r=1 * second,
     connectivity=dca.localized_connectivity(sheet, hops=4, p=0.64),
 )
-relay = b2.NeuronGroup(
+relay = dca.ExactNeuronGroup(
     strips,
     "dv/dt = -v/(20*ms) : volt (unless refractory)",
     threshold="v > 15*mV",
     reset="v = 0*mV",
     refractory=100 * ms,
-    method="exact",
 )
 strip = row * strips // side
 
-forward = b2.Synapses(retina, relay, on_pre="v_post += 0.2*mV")
+forward = dca.ExactSynapses(retina, relay, on_pre="v_post += 0.2*mV")
 forward.connect(i=np.flatnonzero(left), j=strip[left])
-back = b2.Synapses(relay, retina, on_pre="v_post += 4", delay=20 * ms)
+back = dca.ExactSynapses(relay, retina, on_pre="v_post += 4", delay=20 * ms)
 spot = np.hypot(row % (side // strips) - side / strips / 2, column - 1.5 * side) < 3
 back.connect(i=strip[spot], j=np.flatnonzero(spot))
 
 exact = dca.ExactSpikeMonitor(retina)
-relay_spikes = b2.SpikeMonitor(relay)
+relay_spikes = dca.ExactSpikeMonitor(relay)
 voltage = b2.StateMonitor(relay, "v", record=0)
 b2.run(8 * second, report="text")
 

@@ -66,6 +66,22 @@ def continuous():
     return network, [group, exact], lambda: [group.v[:], group.I[:], exact.i, exact.t_]
 
 
+def joined():
+    """Stored with spikes under way between groups, one of which has left the discrete engine."""
+    times = np.arange(40) * 1.7 * ms
+    source = dca.ExactSpikeGeneratorGroup(4, np.arange(40) % 4, times, name="source")
+    group = dca.ThreeRateGroup(3, 2, 9 * ms, 1 * ms, 3 * ms, name="group")
+    model = "da/dt = -a/(9*ms) : 1 (event-driven)"
+    synapses = dca.ExactSynapses(source, group, model, "v += 1; a += 1", name="synapses")
+    synapses.connect()
+    synapses.delay = "(2 + i + j)*ms"
+    noise = dca.ExactSpikeMonitor(group, "v", event="noise", name="noise")
+    counts = dca.ExactSpikeMonitor(group, record=False, name="counts")
+    objects = [source, group, synapses, synapses.pre, noise, counts]
+    network = b2.Network(source, group, synapses, noise, counts)
+    return network, objects, lambda: [synapses.a[:], noise.t_, noise.v, counts.count]
+
+
 def events():
     """Stored with self-events pending, some of them from connections."""
     cells = dca.MechanismGroup(_mechanism(files.INTEGRATOR), 3, name="cells")
@@ -109,7 +125,7 @@ def restored(build, version):
 @pytest.mark.parametrize(
     ("build", "version"),
     [(three_rate, 1), (markov, 1), (mechanisms, 1), (continuous, 5), (events, 2), (pool, 1)]
-    + [(bulk, 3), (bulk, 4)],
+    + [(bulk, 3), (bulk, 4), (joined, 6)],
 )
 def test_checkpoints(build, version):
     stored, network, observe = restored(build, version)

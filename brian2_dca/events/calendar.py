@@ -8,7 +8,7 @@ import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from brian2_dca.jit import inline
-from brian2_dca.jit.intrinsics import signed, unsigned
+from brian2_dca.jit.intrinsics import prefetch, signed, unsigned
 from brian2_dca.rng.polynomials import minimum
 
 FAN, ROOT = 8, -1
@@ -70,6 +70,8 @@ def first_due(nodes: np.ndarray, first_leaf: int, time: float) -> int:
     node = ROOT
     while node < first_leaf:
         at, due = FAN * (node + 1), 1 << (FAN - 1)
+        for k in range(FAN if at < first_leaf else 0):  # one of these is needed next
+            prefetch(nodes, FAN * (at + k + 1))
         for k in range(FAN - 1):
             due |= signed(nodes[unsigned(at + k)] <= time) << k
         node = at + trailing_zeros(due)

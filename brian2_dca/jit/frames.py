@@ -130,6 +130,13 @@ class Record:
     def __init__(self, fields: dict[str, Any]) -> None:
         self.fields = fields
 
+    @functools.cached_property
+    def packed(self) -> tuple["Layout", list[Any]]:
+        """Many calls of a run may share a large record."""
+        words: list[Any] = []
+        parts = tuple(pack(part, words) for part in self.fields.values())
+        return Layout("record", len(words), "", parts, tuple(self.fields)), words
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -178,8 +185,9 @@ def pack(value: Any, words: list[Any]) -> Layout:
         fields = tuple(Layout("number", 1, _name_of(value.memory.dtype[x])) for x in names)
         return Layout("struct", 1, "", fields, names)
     if isinstance(value, Record):
-        parts = tuple(pack(part, words) for part in value.fields.values())
-        return Layout("record", sum(x.words for x in parts), "", parts, tuple(value.fields))
+        layout, own = value.packed
+        words += own
+        return layout
     if isinstance(value, tuple):
         parts = tuple(pack(part, words) for part in value)
         names = getattr(value, "_fields", ())

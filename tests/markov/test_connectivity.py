@@ -7,7 +7,7 @@ from scipy import sparse
 
 import brian2_dca as dca
 from brian2_dca.markov import connectivity
-from brian2_dca.markov.graph import as_graph
+from brian2_dca.markov.graph import as_graph, by_source, weight_index
 from tests.statistics import assert_mean
 
 
@@ -115,3 +115,13 @@ def test_weights_with_units_warn():
     for value in [np.eye(2) * mV, [[0, 2 * mV], [0, 0]], nx.DiGraph([(0, 1, {"weight": 2 * mV})])]:
         with pytest.warns(UserWarning, match="edge weights take no units"):
             as_graph(value, 2)
+
+
+@pytest.mark.parametrize("odd_one", [False, True])
+def test_weights_are_kept_by_source_only_if_each_has_one(odd_one):
+    dense = np.outer([0, 2, 0, -3, 0], [1, 1, 1, 1, 1.0])
+    dense[3, 4] += odd_one
+    graph = by_source(as_graph(dense, 5))
+    sources = np.repeat(np.arange(5), np.diff(graph.first))
+    assert weight_index(graph) == ("synapse" if odd_one else "own")
+    assert (graph.weight[slice(None) if odd_one else sources] == dense[sources, graph.target]).all()

@@ -113,7 +113,7 @@ class Attachments:
     def translate(self, translator: Translator) -> Additions:
         rules = []
         for k, item in enumerate(self.inputs):
-            numbers, rule = Numbers(translator.is_real, f"input{k}"), item._rule(translator)
+            numbers, rule = Numbers(translator.is_real, f"_input{k}"), item._rule(translator)
             assert rule.rate
             effect = tuple(map(numbers.out_of_statement, rule.effect))
             rules.append(
@@ -125,7 +125,7 @@ class Attachments:
             source, at_source = parent_of(synapses.source), set()
             if engine_of(source):
                 at_source = Attachments(source, self._objects).changing()
-            parts = SynapseTranslator(synapses, translator, f"s{k}", at_source, self.changing())
+            parts = SynapseTranslator(synapses, translator, f"_s{k}", at_source, self.changing())
             pathways |= parts.pathways()
             self.tied |= {parts.prefix: synapses} if parts.unsteady else {}
         for number, item in enumerate(self.incoming, 1):

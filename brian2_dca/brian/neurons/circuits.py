@@ -186,7 +186,7 @@ class Circuit:
         ending = [call for member in members for call in self._hand_over(member)]
         if halt := leaps.breaking_off(self, loops):
             ending += [*self._records(), *halt, *set_aside]
-        if ending:
+        if ending or self.pathways:  # whose state is read without asking the groups
             back_end().after_error(self.leader, run, [*settle, *ending])
 
 

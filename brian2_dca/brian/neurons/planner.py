@@ -134,7 +134,8 @@ class MarkovPlanner(Planner):
 
     def follows_each_step(self) -> bool:
         """Whether it is linked to a variable that changes without a writer, such as a time."""
-        return any(isinstance(x, OwnVariable) or x.read_only for x in self.operation.reads)
+        linked: Any = self.operation.reads
+        return any(isinstance(x, OwnVariable) or x.read_only or x.dynamic for x in linked)
 
     def follow_writers(self, prepared: list[Any], unprepared: list[Any]) -> list[Call]:
         """Return the calls that complete the inbox before each step."""

@@ -18,6 +18,7 @@ from brian2_dca.brian.step.variables import array_of, parent_of
 from brian2_dca.checks import check_format
 from brian2_dca.jit.calls import Call
 from brian2_dca.markov.continuous.wiring import Wiring
+from brian2_dca.sampling.algorithm import stored
 
 FORMAT = 1
 _INSTEAD = {
@@ -81,17 +82,18 @@ class Pathway(IdlePathway, ExactPathway):
         return self._wiring.arranging(self.name, *map(array_of, (*ends, self.variables["delay"])))
 
     def _capture(self) -> dict[str, Any]:
-        return {"format": FORMAT, "brian": self._capture_as_brian(), **self._wiring.capture()}
+        delays = np.array(self.variables["delay"].get_value(), dtype=np.float64)
+        return {"format": FORMAT, "delays": delays, **self._wiring.capture()}
 
     def _adopt(self, state: dict[str, Any]) -> None:
         check_format(self.name, state, FORMAT)
-        delays = state["brian"].get("delay", (None,))[0]
-        if (is_under_way := is_running()) and not np.array_equal(
-            delays, self.variables["delay"].get_value()
-        ):
+        variable = self.variables["delay"]
+        delays = stored(state, "delays", np.float64, (1,) if variable.scalar else None)
+        if (is_under_way := is_running()) and not np.array_equal(delays, variable.get_value()):
             raise ValueError(f"{self.name} cannot be restored to other delays during a run")
         self._wiring.restore(state)
-        self._adopt_as_brian(state["brian"])
+        variable.resize(len(delays))
+        variable.set_value(delays)
         if is_under_way:
             back_end().perform([self._arranging()])
 

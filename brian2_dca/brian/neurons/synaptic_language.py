@@ -88,6 +88,7 @@ class _OutsideScope(Scope):
     def element(self, name: str, index: str) -> x.Element:
         variable, label = self.owner.variables[name], f"{self.prefix}_array_{name}"
         self.parts.arrays[label] = variable
+        self.parts.has_own_arrays |= index == "s"
         return x.Element(label, index, np.dtype(variable.dtype).name)
 
     def shared(self, name: str) -> x.Expression:
@@ -189,6 +190,7 @@ class SynapseTranslator:
         self.source_columns = parent_of(synapses.source)._dynamics.columns if at_source else ()
         self.arrays: dict[str, Any] = {}
         self.written: set[Any] = set()
+        self.has_own_arrays = False
         #: What reads the source's variables that change.
         self.unsteady: set[x.Expression] = set()
         self._numbers = Numbers(translator.is_real, prefix)
@@ -238,6 +240,8 @@ class SynapseTranslator:
         """Return the translation of each of Brian2's pathways, and give the model its inputs."""
         equations = tuple(map(self._equation, self.synapses._drifting))
         found = {item: self._pathway(item, equations) for item in pathways_of(self.synapses)}
+        for item in found if self.has_own_arrays else ():
+            item._wiring.keep_indices()
         self.arrays[f"{self.prefix}_sources"] = ends_of(self.synapses)[0]
         self.translator.others |= {name: array_of(item) for name, item in self.arrays.items()}
         self.translator.numbers |= self._numbers.values

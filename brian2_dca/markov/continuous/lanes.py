@@ -231,6 +231,7 @@ def deliver_all(
             later = arrival[2 * ARRIVAL :]
             ends = signed(later[FIRST]), signed(later[STOP])
             prefetch_connections(route_of(m, later).target, m.graph.weight, *ends)
+            prefetch(m.graph.weight, signed(later[SOURCE]))
         t, targets = arrival[TIME], route_of(m, arrival).target
         first, stop = own_range(m, targets, arrival)
         for k in range(first, first if may_lag else stop):
@@ -266,6 +267,7 @@ def run_lane(
         own, graph = lane.neuron, m.graph
         ends = signed(graph.first[own]), signed(graph.first[own + 1])
         prefetch_connections(graph.target, graph.weight, *ends)
+        prefetch(graph.weight, own)
         m.room[NEURON] = own
         turns(m, 1, math.inf, math.inf)
         return DONE

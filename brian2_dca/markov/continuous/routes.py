@@ -34,7 +34,7 @@ class Traffic(Struct):
     settled: int = 0  # the serial number then
     connections: int = 0
     shortest: float = math.inf  # of the delays
-    is_permuted: int = 0  # whether `synapse` is in use
+    is_permuted: int = 0  # whether `synapse` is in use; if not, a synapse's place is its index
 
 
 @dataclass

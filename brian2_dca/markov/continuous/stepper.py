@@ -95,6 +95,7 @@ class ContinuousStepper(Stepper):
             self._shared[OUTLOOK] = inputs[OUTLOOK]
         self._fields = self.arguments | {f"known_{x}": Now(timeline.known_value(x)) for x in values}
         self._fields["real"] = Rows(timeline.rows)
+        self._to_show = Record(self._fields | self._scratch() | {"shown": timeline.shown})
 
     def _scratch(self) -> dict[str, Any]:
         size = self.module.SYSTEM_SIZE
@@ -186,9 +187,8 @@ class ContinuousStepper(Stepper):
         return [*self.model.columns, *(name for name, _ in self.model.values)]
 
     def _show(self, listed: Any, before_step: bool) -> Call:
-        record = Record(self._fields | self._scratch() | {"shown": self.timeline.shown})
         arguments = self.timeline.agenda.state, listed, self.engine.inbox, before_step
-        return Call(self.module.show, (record, *arguments))
+        return Call(self.module.show, (self._to_show, *arguments))
 
     def showing(self) -> Showing:
         wanted = self.timeline.wanted

@@ -16,7 +16,7 @@ from brian2_dca.events.instants import end_of, start_of
 from brian2_dca.events.journal import SOURCE, TRANSITION
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.calls import CODE, FRAME, enter
-from brian2_dca.jit.intrinsics import signed
+from brian2_dca.jit.intrinsics import prefetch, signed
 from brian2_dca.jit.records import record_at
 from brian2_dca.markov.continuous.agenda import ANY_ROUND, add_arrival, gather, next_arrival
 from brian2_dca.markov.continuous.lanes import CONCLUDE, DELIVER, TURN, outbox_place
@@ -76,6 +76,8 @@ def give_turn(c: Any, number: int, turn: float) -> int:
     calendar, state = lanes.calendars[lane], lanes.states[lane]
     leaf = first_due(calendar, lanes.first_leaf, until)
     state.neuron = own = leaf - lanes.first_leaf + lane * lanes.width
+    prefetch(g.counts, own)
+    prefetch(record_at(g.incoming, 0).first, own)
     if not g.rows[own, DUE] > calendar[leaf]:  # or else it has been put off
         move_on(g, g.rows[own, DUE])
         set_task(c, g, lane, TURN)

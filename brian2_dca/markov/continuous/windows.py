@@ -8,9 +8,11 @@ import math
 from typing import Any
 
 from brian2_dca.events.instants import ahead_of, start_of, within_reach
+from brian2_dca.events.journal import EVENT, SOURCE
 from brian2_dca.events.sorting import sort_by_instant
 from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.calls import STATUS
+from brian2_dca.jit.intrinsics import prefetch, signed
 from brian2_dca.jit.records import record_at
 from brian2_dca.jit.team import fork_and_join
 from brian2_dca.markov.continuous.agenda import ANY_ROUND, ARRIVALS_FULL, gather, next_arrival
@@ -57,8 +59,14 @@ def close_window(c: Any, g: Any) -> int:
                 filled += 1
         c.pace.has_fault |= lane.fault != 0
         lane.sent = lane.delivered = lane.work = 0
-    sort_by_instant(events, width, agenda.arrivals[width * count :])
+    if width == EVENT:  # which is much quicker to sort, as a constant
+        sort_by_instant(events, EVENT, agenda.arrivals[width * count :])
+    else:
+        sort_by_instant(events, width, agenda.arrivals[width * count :])
     for at in range(0, len(events), width):
+        coming = signed(events[min(at + 8 * width, len(events) - width) + SOURCE])
+        for k in range(len(g.outgoing.table)):
+            prefetch(record_at(g.outgoing, k).first, coming)
         pass_on(g, events[at:], 0)
     stand_at(g, agenda.state.end)
     agenda.state.is_gathered = agenda.arrived[0] = 0

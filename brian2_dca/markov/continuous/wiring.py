@@ -21,6 +21,7 @@ from brian2_dca.jit import inline, kernel, outline
 from brian2_dca.jit.calls import Call, Remedy, play_once
 from brian2_dca.jit.frames import Buffer, Record, Struct
 from brian2_dca.jit.intrinsics import float_bits, signed, unsigned
+from brian2_dca.markov.continuous.lanes import first_from
 from brian2_dca.markov.continuous.routes import (
     CURSOR,
     SENT,
@@ -37,11 +38,17 @@ BUFFERS = "queue", "target", "synapse", "seconds", "order", "spare"
 QUEUE, TARGET, SYNAPSE, SECONDS, ORDER, SPARE, BAD_DELAY, BAD_INDEX = range(1, 9)
 #: Spikes to one target by several synapses keep their order by fractions of a rank.
 REPEATS = 256
+STORED = [TIME, RANK, SOURCE, CURSOR]
+
+
+#: A spike that needs no table names its synapse by source and target, and by this times the number
+#: of earlier synapses between the two. New synapses come later, so they change no name.
+EARLIER = 2.0**32
 
 
 class Made(Struct):
-    digest: int = 0  # of the list from which the tables were made
-    by_synapse: int = 0  # whether each spike has a synapse's index in Brian2 for its cursor
+    digest: int = 0  # of what the tables were made from
+    by_name: int = 0  # whether each spike has the name of one synapse for its cursor
     delay: float = 0.0  # if all synapses have one; otherwise NaN
 
 
@@ -52,21 +59,25 @@ def is_short(buffer: np.ndarray, used: np.ndarray, size: int) -> bool:
 
 
 @inline
-def digest_of(sources: np.ndarray, targets: np.ndarray, delays: np.ndarray) -> int:
-    word, odd = unsigned(len(sources) + 1), unsigned(0x9E3779B97F4A7C15)
-    for k in range(len(sources)):
-        word = (word ^ (unsigned(sources[k]) << unsigned(32) | unsigned(targets[k]))) * odd
-        word ^= word >> unsigned(29)
+def digest_of(size: int, delays: np.ndarray, needs_indices: bool) -> int:
+    """Apart from a restore, the list of synapses can only grow."""
+    word, odd = unsigned(2 * size + needs_indices + 1), unsigned(0x9E3779B97F4A7C15)
     for k in range(len(delays)):
-        word = (word ^ float_bits(np.float64(delays[k]))) * odd
-        word ^= word >> unsigned(29)
+        mixed = (float_bits(np.float64(delays[k])) + unsigned(k + 1) * odd) * odd
+        word += (mixed ^ mixed >> unsigned(29)) * odd
     return signed(word)
+
+
+@inline
+def earlier_ones(w: Any, source: int, place: int) -> int:
+    first = first_from(w.target, signed(w.first[source]), place, w.target[place])
+    return place - first
 
 
 @outline
 def spell_out(w: Any) -> int:
     """Give each synapse that a spike has yet to reach an entry that needs no table."""
-    if w.made.by_synapse:
+    if w.made.by_name:
         return 0
     close_up(w)
     queue, count, total = w.queue, w.queued[0] // SPIKE, 0
@@ -76,21 +87,21 @@ def spell_out(w: Any) -> int:
         total += 1 if math.isnan(spike[SENT]) else signed(left)
     if SPIKE * total > len(queue):
         return QUEUE
-    w.queued[0], w.made.by_synapse, varies = SPIKE * total, 1, math.isnan(w.made.delay)
+    w.queued[0], w.made.by_name, varies = SPIKE * total, 1, math.isnan(w.made.delay)
     for k in range(count - 1, -1, -1):  # from the end, so that none is overwritten too soon
         spike = queue[SPIKE * k :]
         time, rank, source, sent = spike[TIME], spike[RANK], signed(spike[SOURCE]), spike[SENT]
         cursor, is_whole = signed(spike[CURSOR]), not math.isnan(sent)
         stop = signed(w.first[source + 1]) if is_whole else cursor + 1
-        total, repeat, previous = total - (stop - cursor), 0, -1
+        total -= stop - cursor
         for n in range(cursor, stop):
             place = signed(w.order[n]) if is_whole and varies else n
-            repeat, previous = (repeat + 1) * (w.target[place] == previous), signed(w.target[place])
+            earlier = earlier_ones(w, source, place)
             entry = queue[SPIKE * (total + n - cursor) :]
             entry[TIME] = later(sent, w.seconds[n]) if is_whole and varies else time
-            entry[RANK] = rank % SERIALS + min(repeat, REPEATS - 1) / REPEATS
+            entry[RANK] = np.floor(rank % SERIALS) + min(earlier, REPEATS - 1) / REPEATS
             entry[SOURCE], entry[TRANSITION], entry[SENT] = source, 0, math.nan
-            entry[CURSOR] = w.synapse[place] if w.state.is_permuted else place
+            entry[CURSOR] = w.target[place] + EARLIER * earlier
     return 0
 
 
@@ -106,16 +117,20 @@ def count_up(starts: np.ndarray, ends: np.ndarray) -> None:
 
 @inline
 def sort_synapses(w: Any, sources: np.ndarray, targets: np.ndarray) -> None:
-    """By source, then target, then Brian2's index. `w.target` lends its room."""
-    count_up(w.starts, targets)
-    for k in range(len(sources)):
-        w.target[w.starts[targets[k]]] = k
-        w.starts[targets[k]] += 1
-    count_up(w.starts, sources)
-    for n in range(len(sources)):
-        k = w.target[n]
-        w.synapse[w.starts[sources[k]]] = k
-        w.starts[sources[k]] += 1
+    """By source, then target, then Brian2's index. `w.target` holds those indices in between."""
+    for k in range(len(sources) - 1, -1, -1):
+        w.first[sources[k] + 1] -= 1
+        w.target[w.first[sources[k] + 1]] = k
+    count_up(w.first, sources)
+    for source in range(len(w.first) - 1):
+        first, count = signed(w.first[source]), signed(w.first[source + 1] - w.first[source])
+        for n in range(count):
+            w.spare[2 * n], w.spare[2 * n + 1] = targets[w.target[first + n]], w.target[first + n]
+        sort_by_instant(w.spare[: 2 * count], 2, w.spare[2 * count :])
+        for n in range(count):
+            w.target[first + n] = w.spare[2 * n]
+            if w.state.is_permuted:
+                w.synapse[first + n] = w.spare[2 * n + 1]
 
 
 @inline
@@ -133,6 +148,8 @@ def sort_delays(w: Any, delays: np.ndarray) -> None:
 @outline
 def make_tables(w: Any, sources: np.ndarray, targets: np.ndarray, delays: np.ndarray) -> int:
     size, is_sorted, low, high = len(sources), True, math.inf, 0.0
+    if size and (len(targets) != size or len(delays) != size and len(delays) != 1):
+        return BAD_INDEX
     for k in range(size):
         if not (0 <= sources[k] < len(w.first) - 1 and 0 <= targets[k] < w.size):
             return BAD_INDEX
@@ -143,11 +160,12 @@ def make_tables(w: Any, sources: np.ndarray, targets: np.ndarray, delays: np.nda
         low, high = min(low, delays[k]), max(high, delays[k])
     count_up(w.first, sources)
     most, varied = 0, size if low < high else 0
-    for source in range(len(w.first) - 1 if varied else 0):
+    is_permuted = not is_sorted and (varied > 0 or w.needs_indices)
+    for source in range(len(w.first) - 1):
         most = max(most, signed(w.first[source + 1] - w.first[source]))
     if is_short(w.target, w.target_used, size):
         return TARGET
-    if is_short(w.synapse, w.synapse_used, 0 if is_sorted else size):
+    if is_short(w.synapse, w.synapse_used, size if is_permuted else 0):
         return SYNAPSE
     if is_short(w.seconds, w.seconds_used, varied):
         return SECONDS
@@ -155,35 +173,37 @@ def make_tables(w: Any, sources: np.ndarray, targets: np.ndarray, delays: np.nda
         return ORDER
     if is_short(w.spare, w.spare_used, 4 * most):
         return SPARE
-    w.state.connections, w.state.is_permuted = size, not is_sorted
+    w.state.connections, w.state.is_permuted = size, is_permuted
     w.state.shortest, w.made.delay = low, math.nan if varied else high
+    for n in range(size if is_sorted else 0):
+        w.target[n] = targets[n]
     if not is_sorted:
         sort_synapses(w, sources, targets)
-    for n in range(size):
-        w.target[n] = targets[n if is_sorted else signed(w.synapse[n])]
     if varied:
         sort_delays(w, delays)
     return 0
 
 
+@inline
+def place_of(w: Any, spike: np.ndarray) -> int:
+    """Return the place of the synapse that a spike names, or -1."""
+    if not (spike[SOURCE] < len(w.first) - 1 and spike[CURSOR] < EARLIER * w.state.connections):
+        return -1
+    source, target = signed(spike[SOURCE]), signed(spike[CURSOR] % EARLIER)
+    stop = signed(w.first[source + 1])
+    place = first_from(w.target, signed(w.first[source]), stop, target)
+    place += signed(spike[CURSOR] // EARLIER)
+    return place if place < stop and w.target[place] == target else -1
+
+
 @outline
-def locate(w: Any, sources: np.ndarray, targets: np.ndarray) -> int:
-    """Find the places of the synapses that the spikes name."""
+def locate(w: Any) -> int:
     for at in range(0, w.queued[0], SPIKE):
-        if not w.queue[at + CURSOR] < len(sources):
+        if place_of(w, w.queue[at:]) < 0:
             return BAD_INDEX
     for at in range(0, w.queued[0], SPIKE):
-        k = signed(w.queue[at + CURSOR])
-        low, high = signed(w.first[sources[k]]), signed(w.first[sources[k] + 1])
-        while w.state.is_permuted and low < high:
-            middle = (low + high) >> 1
-            is_below = (signed(w.target[middle]), signed(w.synapse[middle])) < (
-                signed(targets[k]),
-                k,
-            )
-            low, high = (middle + 1, high) if is_below else (low, middle)
-        w.queue[at + SOURCE], w.queue[at + CURSOR] = sources[k], low if w.state.is_permuted else k
-    w.made.by_synapse = 0
+        w.queue[at + CURSOR] = place_of(w, w.queue[at:])
+    w.made.by_name = 0
     if math.isnan(w.made.delay) or w.state.is_heap and w.queued[0]:
         make_heap(w)
     else:
@@ -193,7 +213,7 @@ def locate(w: Any, sources: np.ndarray, targets: np.ndarray) -> int:
 
 @kernel
 def arrange(w: Any, sources: np.ndarray, targets: np.ndarray, delays: np.ndarray) -> int:
-    digest = digest_of(sources, targets, delays)
+    digest = digest_of(len(sources), delays, w.needs_indices)
     if digest != w.made.digest:
         w.made.digest = 0
         status = spell_out(w) or make_tables(w, sources, targets, delays)
@@ -205,7 +225,7 @@ def arrange(w: Any, sources: np.ndarray, targets: np.ndarray, delays: np.ndarray
         w.at_once[k] = w.is_heard[k] and is_inside
         w.lag[k] = w.state.shortest if w.is_heard[k] and not is_inside else math.nan
         w.row[k] = 0 if math.isnan(w.made.delay) else -1
-    return locate(w, sources, targets) if w.made.by_synapse else 0
+    return locate(w) if w.made.by_name else 0
 
 
 @kernel
@@ -232,7 +252,7 @@ class Wiring:
             "at_once": self.at_once,
         }
         self._more |= {"is_post": is_post, "size": targets}
-        self._more["starts"] = np.zeros(max(sources, targets) + 1, dtype=np.uint32)
+        self._more["needs_indices"] = is_post
 
     def _call(self, function: Any, route: Route, made: Made, *arguments: Any) -> Call:
         fields: dict[str, Any] = (
@@ -241,6 +261,10 @@ class Wiring:
         growing = {k: partial(Remedy, (fields[name],)) for k, name in enumerate(BUFFERS, QUEUE)}
         fields |= {f"{name}_used": fields[name].used for name in BUFFERS}
         return Call(function, (Record(fields), *arguments), remedies=growing)
+
+    def keep_indices(self) -> None:
+        """Note that statements use the synapses' own variables."""
+        self._more["needs_indices"] = True
 
     def arranging(self, name: str, *arrays: np.ndarray) -> Call:
         """The arrays are Brian2's: each synapse's source, target and delay, or one for all."""
@@ -265,7 +289,7 @@ class Wiring:
         )
         if route.queue.used[0] > state.head:
             play_once([self._call(spell, route, copy.deepcopy(self._made))])
-        spikes = route.spikes().reshape(-1, SPIKE)[:, [TIME, RANK, CURSOR]]
+        spikes = route.spikes().reshape(-1, SPIKE)[:, STORED]
         return {
             "spikes": spikes.ravel(),
             "serial": state.serial,
@@ -274,9 +298,12 @@ class Wiring:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """If a stored form does not fit, raise ValueError and change nothing."""
-        spikes, (present,) = stored_heap(saved, "spikes", 3), stored(saved, "present", float, (1,))
+        spikes, (present,) = (
+            stored_heap(saved, "spikes", len(STORED)),
+            stored(saved, "present", float, (1,)),
+        )
         require((np.isfinite(spikes) & (spikes >= 0)).all(), "a spike under way is invalid")
         entries = np.zeros((len(spikes), SPIKE))
-        entries[:, [TIME, RANK, CURSOR]], entries[:, SENT] = spikes, math.nan
+        entries[:, STORED], entries[:, SENT] = spikes, math.nan
         self._route.adopt(entries, int(saved["serial"]), present)
-        self._made.by_synapse, self._route.state.is_heap = 1, 0
+        self._made.digest, self._made.by_name, self._route.state.is_heap = 0, 1, 0

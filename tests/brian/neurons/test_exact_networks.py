@@ -1,6 +1,8 @@
 """Networks of several groups with plasticity: against a plain queue, Brian2 and theory."""
 
+import contextlib
 import gc
+import sys
 
 import brian2 as b2
 import numpy as np
@@ -11,6 +13,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import brian2_dca as dca
+from brian2_dca.brian.step.running import is_running
+from brian2_dca.jit.frames import Buffer
 from tests.brian.neurons import plain_queue
 from tests.brian.neurons.support import retina, train
 from tests.statistics import assert_mean
@@ -108,6 +112,33 @@ def test_one_seed_gives_the_same_bits_for_any_threads_steps_runs_and_readers(del
     assert min(len(x) for x in expected.values()) > 300
     np.testing.assert_equal(outcome(threads=2, dt=0.1, watched=True), expected)
     np.testing.assert_equal(outcome((0.33, 99.67, 200), threads=3, dt=50), expected)
+
+
+@pytest.mark.parametrize("delay", ["1.5*ms", "(i % 2)*ms"])
+def test_interrupts_lose_nothing(delay, monkeypatch):
+    """Each time that a buffer must grow, the run is broken off once."""
+    network, results = noisy_network(delay=delay)
+    network.run(300 * ms, namespace={})
+    expected, reserve, seen = results(), Buffer.reserve, set()
+    del network, results
+    gc.collect()
+    network, results = noisy_network(delay=delay, threads=2)
+    network.run(0 * ms, namespace={})
+
+    def interrupt(buffer, size):
+        if sys.exc_info()[0] is None and is_running() and (id(buffer), size) not in seen:
+            seen.add((id(buffer), size))
+            raise KeyboardInterrupt
+        reserve(buffer, size)
+
+    while network.t < 299.99 * ms:
+        with monkeypatch.context() as patch, contextlib.suppress(KeyboardInterrupt):
+            patch.setattr(Buffer, "reserve", interrupt)
+            network.run(300 * ms - network.t, namespace={})
+        network.store()
+        network.restore(restore_random_state=True)
+    assert len(seen) > 5
+    np.testing.assert_equal(results(), expected)
 
 
 def test_stdp_between_independent_trains_drifts_by_its_window():

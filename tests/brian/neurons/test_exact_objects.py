@@ -1,9 +1,11 @@
 """The exact classes behave as their namesakes do, or refuse by name."""
 
 import brian2 as b2
+import hypothesis
 import numpy as np
 import pytest
 from brian2 import DimensionMismatchError, Hz, ms, mV, second
+from hypothesis import strategies as st
 
 import brian2_dca as dca
 from tests.brian.neurons.support import error_of_run, train
@@ -356,3 +358,101 @@ def test_synapses_cannot_be_made_during_a_run(run):
     synapses = joined(source, target, on_pre="trace += 1")
     with pytest.raises(RuntimeError, match="during a run"):
         run(1, source, target, synapses, b2.NetworkOperation(lambda: synapses.connect()))
+
+
+SYNAPSE = st.tuples(st.integers(0, 3), st.integers(0, 2), st.sampled_from([0, 0.5, 1.25, 3.5, 7]))
+
+
+@hypothesis.given(
+    st.lists(st.lists(SYNAPSE, min_size=1, max_size=9), min_size=1, max_size=3), st.booleans()
+)
+@hypothesis.settings(max_examples=25)
+def test_each_spike_reaches_each_synapse_that_it_was_sent_to_once(batches, stores):
+    """Between runs of 2 ms, synapses are added and all delays are shifted."""
+    times = np.arange(12) * 0.49 + 0.1
+    source = dca.ExactSpikeGeneratorGroup(4, np.arange(12) % 4, times * ms)
+    target = dca.ExactNeuronGroup(3, "total : 1")
+    synapses = dca.ExactSynapses(source, target, "heard : 1", "heard += t/ms; total += 1 + i")
+    network, made, heard, total = (
+        b2.Network(source, target, synapses),
+        [],
+        np.zeros(27),
+        np.zeros(3),
+    )
+    for k, batch in enumerate(batches):
+        made += batch
+        i, j, delays = np.array(made).T
+        synapses.connect(i=i[-len(batch) :].astype(int), j=j[-len(batch) :].astype(int))
+        synapses.delay = (delays + 0.25 * k) * ms
+        is_last = k == len(batches) - 1
+        for n, time in enumerate(times):
+            for m in (
+                np.flatnonzero(i == n % 4)
+                if 2 * k <= time and (is_last or time < 2 * k + 2)
+                else ()
+            ):
+                heard[m] += time + delays[m] + 0.25 * k
+                total[int(j[m])] += 1 + i[m]
+        if stores:
+            network.store()
+            network.run(1 * ms, namespace={})
+            network.restore()
+        network.run((20 if is_last else 2) * ms, namespace={})
+    assert (
+        synapses.heard[:] == pytest.approx(heard[: len(made)]) and (target.total[:] == total).all()
+    )
+
+
+def test_a_new_network_starts_the_same_objects_again(run):
+    source, target = given(1, 4), dca.ExactNeuronGroup(1, TRACE)
+    synapses = joined(source, target, on_pre="trace = 10*trace + t/ms", delay=2 * ms)
+    run(5, source, target, synapses)
+    for item in (source, target, synapses):
+        for part in [item, *item.contained_objects, *item.contained_objects[0].contained_objects]:
+            part._network = None
+    run(4, source, target, synapses)
+    assert target.trace[0] == pytest.approx(313)
+
+
+def test_cells_and_further_events_of_brian_are_sources(run):
+    cells = dca.CellGroup(2, area=100 * b2.um**2, dt=0.025 * ms)
+    cells.insert("hh")
+    cells.I = [0, 10] * b2.pA
+    plain = b2.NeuronGroup(1, "x : 1", events={"tick": "timestep(t, dt) == 28"}, dt=0.025 * ms)
+    target = dca.ExactNeuronGroup(2, TRACE)
+    synapses = [joined(cells[1:], target[:1], on_pre="last = t")]
+    synapses.append(joined(plain, target[1:], on_pre="last = t", on_event="tick", delay=0.01 * ms))
+    spikes = b2.SpikeMonitor(cells)
+    run(5, cells, plain, target, synapses, spikes)
+    assert target.last_[:] == pytest.approx([spikes.t_[0], 0.00071])
+
+
+def test_a_script_of_brian_runs_in_the_magic_network():
+    tau, jump = 10 * ms, 0.5 * mV  # noqa: F841
+    group = dca.ExactNeuronGroup(
+        10, "dv/dt = (2*mV - v)/tau : volt", threshold="v > mV", reset="v = 0*mV"
+    )
+    first, rest = group[:2], group[2:]
+    synapses = dca.ExactSynapses(first, rest, on_pre="v += jump", delay=1 * ms)
+    synapses.connect("i == 0 and j < 3")
+    spikes = dca.ExactSpikeMonitor(rest)
+    b2.run(14 * ms, profile=True)
+    assert spikes.count.tolist() == [2] * 8 and spikes.t[8] < spikes.t[-1]
+    assert "exactsynapses" in str(b2.scheduling_summary())
+
+
+def test_a_network_operation_can_restore_spikes_under_way(run):
+    source, target = given(1), dca.ExactNeuronGroup(2, TRACE)
+    synapses = joined(source, target, on_pre="trace += 1")
+    synapses.delay, seen = [2, 4] * ms, []
+    network = b2.Network(source, target, synapses)
+
+    def again(t):
+        if t > 3.5 * ms and not seen:
+            seen.append(target.trace[:].tolist())
+            network.restore()
+
+    network.add(b2.NetworkOperation(again, dt=1 * ms))
+    run(2, network).store()
+    run(6, network)
+    assert seen == [[1, 0]] and target.trace[:].tolist() == [1, 1]
