@@ -184,7 +184,7 @@ def high_rate():
     """The weights are smaller, so that the potential keeps its spread."""
     matrix, r0 = wiring(SIZE, 100, 0.1 / 8, -0.45 / 8), 128 * Hz
     ours, peer = partial(escape_noise, matrix, r0), in_brian(matrix, escape_in_brian(r0))
-    return in_turns("escape noise", SIZE, 200 * ms, ours, peer, tries=3)
+    return in_turns("escape noise", SIZE, 200 * ms, ours, peer)
 
 
 def hawkes_network():

@@ -226,9 +226,10 @@ def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> flo
 def beside_brian_and_arbor():
     work = [(ou_group, sites, steps) for sites, steps in OU_WORK.items()]
     *ou_brian, hh_brian = in_new_process(standalone, [*work, (hh_group, HH_CELLS, HH_STEPS)])
-    for threads in (1, 2):
-        mode = "runtime" + ", two threads" * (threads == 2)
-        yield row(f"`hh` × {HH_CELLS:,}", mode, HH_STEPS, hh_here(threads), BRIAN, hh_brian)
+    rounds = [(hh_here(1), hh_here(2)) for _ in range(5)]  # in turns: the machine has slow spells
+    best = map(min, zip(*rounds, strict=True))
+    for mode, here in zip(("runtime", "runtime, two threads"), best, strict=True):
+        yield row(f"`hh` × {HH_CELLS:,}", mode, HH_STEPS, here, BRIAN, hh_brian)
     work = [(partial(hh_cells, threads=threads), HH_CELLS, HH_STEPS) for threads in (1, 2)]
     modes = "standalone", "standalone, two threads"
     for mode, here in zip(modes, in_new_process(standalone, work), strict=True):

@@ -104,7 +104,7 @@ def cuts() -> Iterator[list]:
         sides = continuous.monitored(partial(whole, matrix)), partial(cut_in_two, matrix, *parts)
         built = [side() for side in sides]
         runs = [partial(network.run, duration, namespace={}) for network, _ in built]
-        rounds = [[seconds(run) for run in runs] for _ in range(1 + 2 * TRIES)]
+        rounds = [[seconds(run) for run in runs] for _ in range(1 + TRIES)]
         one, two = np.min(rounds[1:], axis=0) / float(duration)  # the first makes the tables
         spikes, others = (count() for _, count in built)
         yield [name, one, spikes, two, others, two / one]

@@ -114,13 +114,13 @@ def pass_on(g: Any, event: np.ndarray, round: int) -> None:
     """
     t, source, k = event[TIME], signed(event[SOURCE]), signed(event[TRANSITION])
     kind, log, progress = g.kinds[k], g.loop.log, g.loop.progress
-    if kind & (SPIKES | KEPT):
-        progress.last_spike = max(t, progress.last_spike)
+    logged = max(t, progress.last_spike)  # the floats of one instant may differ
     if kind & SPIKES:
-        log.neurons[log.used[0]], log.times[log.used[0]] = source, progress.last_spike
+        log.neurons[log.used[0]], log.times[log.used[0]] = source, logged
+        progress.last_spike = logged
         log.used[0] += 1
     if kind & KEPT:
-        place = enter_event(g.loop.journal, progress.last_spike, source, k)
+        place = enter_event(g.loop.journal, logged, source, k)
         for column in range(EVENT, g.lanes.event_width):
             g.loop.journal.entries[place + column] = event[column]
     for n in range(len(g.outgoing.table) if kind & ROUTED else 0):
