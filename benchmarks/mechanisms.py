@@ -114,7 +114,8 @@ def standalone(work: list[tuple]) -> list[float]:
         b2.device.insert_code("main", record)
     with tempfile.TemporaryDirectory() as folder:
         b2.device.build(directory=folder, with_output=False)
-        b2.device.run(with_output=False)
+        for _ in range(4):
+            b2.device.run(with_output=False)
         times = []
         for k in range(len(work)):
             with open(f"{folder}/seconds{k}") as file:
