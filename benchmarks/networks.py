@@ -111,7 +111,7 @@ def cuts() -> Iterator[list]:
 
 
 def retina_with_a_projection() -> Table:
-    matrix = retina.wiring()
+    matrix = retina.wiring(512)
 
     def build(projects):
         sheet = retina.three_rate(matrix, 1 * ms)

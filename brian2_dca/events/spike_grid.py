@@ -109,9 +109,17 @@ def step_at(time: float, dt: float) -> int:
     return step + (start_of((step + 1) * dt) <= time) - (start_of(step * dt) > time)
 
 
+@inline
+def owe_nothing(grid: Grid) -> None:
+    for k in range(grid.state.late):
+        grid.owed[grid.late[k]] = 0
+    grid.state.late = 0
+
+
 @kernel
 def keep_latest(grid: Grid, space: np.ndarray, log: SpikeLog, reached: float, dt: float) -> int:
     """As `publish`, where nothing reads the grid: only the last step counts, and none is owed."""
+    owe_nothing(grid)  # a restore may have brought some back
     since, k, count = start_of(step_at(ahead_of(reached), dt) * dt), log.used[0], 0
     while k > 0 and log.times[k - 1] >= since:
         k -= 1
@@ -126,9 +134,7 @@ def keep_latest(grid: Grid, space: np.ndarray, log: SpikeLog, reached: float, dt
 
 @kernel
 def drop_backlog(grid: Grid) -> int:
-    for k in range(grid.state.late):
-        grid.owed[grid.late[k]] = 0
-    grid.state.late = 0
+    owe_nothing(grid)
     return 0
 
 

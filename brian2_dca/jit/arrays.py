@@ -25,7 +25,7 @@ def aligned(array: np.ndarray) -> np.ndarray:
 
 
 def address_of(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    return array.ctypes.data
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -202,6 +202,11 @@ def _fill(row: np.ndarray, call: Call) -> np.ndarray:
     return frame
 
 
+@functools.cache
+def _player() -> Callable[..., int]:
+    return bind(_play, 0, 0, 0)
+
+
 class Playlist:
     """Compiled calls. However many there are, `start` makes them all in one call from Python."""
 
@@ -210,7 +215,7 @@ class Playlist:
         self._held: dict[int, tuple[Call, np.ndarray]] = {}
         for k, call in enumerate(calls):
             self._put(k, call)
-        self._from = functools.partial(bind(_play, 0, 0, 0), address_of(self._table), len(calls))
+        self._from = functools.partial(_player(), address_of(self._table), len(calls))
         #: Plays without the GIL. If it returns anything but 0, pass that to `finish`.
         #: It does not keep this object alive.
         self.start = functools.partial(self._from, 0)

@@ -125,13 +125,13 @@ class Circuit:
         return [call for x in recorders if x._transitions is None for call in x._record([])]
 
     def _events(self, leaps: Leaps | None) -> list[Call]:
-        """Return the calls that run all groups to their goals. Only the first can cut a leap."""
+        """Return the calls that run all groups to their goals."""
         calls = [call for member in self.members for call in member.stepper.take_changes()]
-        for k, (runner, members) in enumerate(self._runners):
+        for runner, members in self._runners:
             loops, cut = [x.engine.loop for x in members], []
             if leaps:
                 calls += leaps.joining(self, loops)
-                cut = leaps.cutting(self, loops[0], runner.bound_for) if k == 0 else []
+                cut = leaps.cutting(self, loops[0], runner.bound_for)
             calls += runner.run_events(cut)
             calls += [call for member in members for call in self._hand_over(member)]
         return [*calls, *self._records()]
@@ -172,9 +172,8 @@ class Circuit:
 
         lists, publishing = self._taking_spikes(), []
         for member, aside in zip(members, set_aside, strict=True):
-            if (
-                member.grid.is_read and member.clock.dt_ != clock.dt_
-            ):  # so its spikes are a step late
+            is_coarser = member.clock.dt_ != clock.dt_  # so its spikes reach the grid a step late
+            if is_coarser and member.grid.is_read:
                 lists[member.operation] = [member.grid.publish()]
             publishing.append(aside if member.operation in lists else member.grid.publish())
         goals = [x.step(value_of(clock.variables["timestep"])) for x in stops]

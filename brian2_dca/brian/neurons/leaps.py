@@ -5,7 +5,8 @@
    is stopped, all groups stand at the same time.
 3. No leap passes the end of the run or the next step of a watched clock.
 4. A leap is kept to about `EVENTS_PER_LEAP`, so that reports and Ctrl-C come promptly. The group
-   that starts a leap also cuts it short if it turns out long. Later ones cannot.
+   that starts a leap also cuts it short if it turns out long. Later ones cannot. If its loops
+   are several, those that have made the whole leap then wait for the others.
 
 A trajectory does not depend on where its loop stops, so leaps change no result.
 """

@@ -246,13 +246,8 @@ class Wiring:
         self._route = Route(first, target, lag, row, seconds, order, synapse)
         self._made, self._spare = Made(), buffer(float)
         self.is_heard, self.at_once = is_heard, np.zeros(count, dtype=bool)
-        self._more: dict[str, Any] = {
-            "made": self._made,
-            "is_heard": is_heard,
-            "at_once": self.at_once,
-        }
-        self._more |= {"is_post": is_post, "size": targets}
-        self._more["needs_indices"] = is_post
+        self._more: dict[str, Any] = {"is_heard": is_heard, "at_once": self.at_once}
+        self._more |= {"is_post": is_post, "needs_indices": is_post, "size": targets}
 
     def _call(self, function: Any, route: Route, made: Made, *arguments: Any) -> Call:
         fields: dict[str, Any] = (
@@ -298,10 +293,8 @@ class Wiring:
 
     def restore(self, saved: dict[str, Any]) -> None:
         """If a stored form does not fit, raise ValueError and change nothing."""
-        spikes, (present,) = (
-            stored_heap(saved, "spikes", len(STORED)),
-            stored(saved, "present", float, (1,)),
-        )
+        spikes = stored_heap(saved, "spikes", len(STORED))
+        (present,) = stored(saved, "present", float, (1,))
         require((np.isfinite(spikes) & (spikes >= 0)).all(), "a spike under way is invalid")
         entries = np.zeros((len(spikes), SPIKE))
         entries[:, STORED], entries[:, SENT] = spikes, math.nan

@@ -154,6 +154,19 @@ def test_ctrl_c_ends_a_leaping_run():
     assert pressed and group.num_events < 2**21
 
 
+def test_a_target_that_ignites_cuts_the_leap_of_its_quiet_source():
+    source, group, pressed = poisson_group(1, 0.01 * Hz), ignition(), []
+    synapses = dca.ExactSynapses(source, group, "n : 1", "n += 1")
+    synapses.connect(i=0, j=0)
+
+    def press_once():
+        if group.on[0] and not pressed:
+            pressed.append(signal.raise_signal(signal.SIGINT))
+
+    steps_of_run(b2.Network(source, group, synapses), 1000 * second, press_once)
+    assert pressed and group.num_events < 2**22
+
+
 def test_an_error_leaves_the_network_at_the_step_in_which_it_came():
     def outcome(watched):
         step = dca.Transition("(40.5 - n)*Hz", effect="n += 1", spike=True)
