@@ -16,7 +16,7 @@ import brian2 as b2
 from brian2 import ms, mV
 
 import brian2_dca as dca
-from benchmarks.harness import Table, best_seconds, seconds, show
+from benchmarks.harness import Table, seconds, show
 
 DT = 0.025  # ms
 BRIAN = "Brian2, standalone"
@@ -49,9 +49,13 @@ def in_new_process(function, *arguments):
 
 
 def network_seconds(network: b2.Network, steps: int) -> float:
+    """Take Brian2's own time of its loop, since the fixed cost of a run is large and varies."""
     network.run(4 * DT * ms, namespace={})
-    idle = best_seconds(lambda: network.run(0 * ms, namespace={}))
-    return best_seconds(lambda: network.run(steps * DT * ms, namespace={})) - idle
+    times = []
+    for _ in range(3):
+        network.run(steps * DT * ms, namespace={})
+        times.append(b2.device._last_run_time)
+    return min(times)
 
 
 def ou_here(sites: int, steps: int, threads: int) -> float:

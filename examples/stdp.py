@@ -1,7 +1,8 @@
 """Competitive STDP (Song, Miller and Abbott, 2000): one script, with and without a time step.
 
 A neuron gets 1,000 Poisson inputs through plastic synapses. Depression is a little stronger than
-potentiation, so the synapses compete, and the weights part towards their two bounds.
+potentiation, so the synapses compete, and the weights part towards their two bounds. On the grid a
+pair of spikes within one step always potentiates, so there the neuron settles at a higher rate.
 """
 
 import argparse
