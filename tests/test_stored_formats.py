@@ -117,7 +117,10 @@ def restored(build, version):
     network, _, observe = build()
     network.t_ = stored["t"]
     network.store()
-    network._stored_state["default"].update(stored["objects"])
+    for name, state in stored["objects"].items():
+        if isinstance(network[name], b2.Synapses):  # newer versions of Brian2 store more
+            state = {key: x for key, x in state.items() if key in network[name].variables}
+        network._stored_state["default"][name] = state
     network.restore(restore_random_state=True)
     return stored, network, observe
 

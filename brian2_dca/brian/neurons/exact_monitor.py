@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from brian2 import BrianObject, Quantity, second
+from brian2.importexport.importexport import ImportExport
 
 from brian2_dca.brian.neurons.attachments import Recorder, engine_of
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
@@ -202,21 +203,18 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
 
         A "pandas" frame has a row for each event, and no units.
         """
-        check_choice("format", format, ("dict", "pandas"))
+        check_choice("format", format, tuple(ImportExport.methods))
         columns = ["i", "t"] * self.record + self._variables
-        known = columns + ["N", "count"] * (format == "dict")
-        states = {}
-        for name in (known if read_only_variables else []) if vars is None else vars:
+        known = columns + ["N", "count"] * (format != "pandas")
+        names = list((known if read_only_variables else []) if vars is None else vars)
+        for name in names:
             check_choice("a name in vars", name, known)
-            value = getattr(self, name) if units or name not in columns else self._column(name)
-            states[name] = np.copy(value, subok=True)
-        if format == "dict":
-            return states
-        if units:
-            raise NotImplementedError("a pandas frame has no units; pass units=False")
-        import pandas
+        return ImportExport.methods[format].export_data(self, names, units=units, level=level)
 
-        return pandas.DataFrame(states)
+    def state(self, name: str, use_units: bool = True, level: int = 0) -> Any:
+        """Return one record, as `SpikeMonitor.state` does."""
+        check_choice("name", name, ("i", "t", "N", "count", *self._variables))
+        return getattr(self, name) if use_units or name in ("N", "count") else self._column(name)
 
     def __len__(self) -> int:
         return self.num_spikes

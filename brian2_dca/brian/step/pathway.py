@@ -92,7 +92,8 @@ class OwnSynapses(Synapses):
         return name
 
     def _restore_from_full_state(self, state: dict[str, Any]) -> None:
-        if not all(np.array_equal(state[x.name][0], x.get_value()) for x in ends_of(self)):
+        ends = (x for x in ends_of(self) if x.name in state)
+        if not all(np.array_equal(state[x.name][0], x.get_value()) for x in ends):
             self._before_other_synapses()
         super()._restore_from_full_state(state)
 
