@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
-from brian2 import Equations, Group, Quantity, SpatialNeuron, Subgroup, kelvin, meter
+from brian2 import Equations, Group, Quantity, SpatialNeuron, kelvin, meter
 from brian2.core.variables import ArrayVariable
 from brian2.units.constants import zero_celsius
 from brian2.units.fundamentalunits import (
@@ -17,7 +17,7 @@ from brian2.units.fundamentalunits import (
     get_unit_for_display,
 )
 
-from brian2_dca.brian.step.variables import Elements, elements_of, linked_names
+from brian2_dca.brian.step.variables import Elements, elements_of, linked_names, parent_of
 from brian2_dca.nmodl.analysis.model import Variable
 
 AREA = (meter**2).dim
@@ -110,7 +110,7 @@ class Host:
 
     def __init__(self, group: Group, sites: Any) -> None:
         self.group = group
-        self.parent = group.source if isinstance(group, Subgroup) else group
+        self.parent = parent_of(group)
         everywhere = np.arange(len(group)) if sites is None else sites
         self.sites = whole_numbers("sites", everywhere, None, len(group)).astype(np.uint32)
         self.in_parent = self.sites + np.uint32(getattr(group, "start", 0))

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-from brian2 import Subgroup
 
 from brian2_dca.brian.mechanisms.host import Host
 from brian2_dca.brian.mechanisms.inputs import Inputs
@@ -19,6 +18,7 @@ from brian2_dca.brian.step.seeds import Seed
 from brian2_dca.brian.step.variables import (
     Elements,
     array_of,
+    parent_of,
     refresh_constant_over_dt,
     spike_space,
     value_of,
@@ -156,7 +156,7 @@ class Insertion:
     def _update_inputs(self, namespace: Any) -> None:
         for name, target in self.inputs.links.items() if namespace is not None else ():
             if name in self.sites.program.phases["initial"].inputs:
-                group = target.group.source if isinstance(target.group, Subgroup) else target.group
+                group = parent_of(target.group)
                 refresh_constant_over_dt(group, {target.name}, namespace)
 
     def clear_spikes(self) -> None:

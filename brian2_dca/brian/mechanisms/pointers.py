@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from brian2 import Group, Subgroup
+from brian2 import Group
 from brian2.units.fundamentalunits import (
     DIMENSIONLESS,
     DimensionMismatchError,
@@ -14,7 +14,7 @@ from brian2.units.fundamentalunits import (
 )
 
 from brian2_dca.brian.mechanisms.host import Host, dimensions_of, whole_numbers
-from brian2_dca.brian.step.variables import Elements, elements_of
+from brian2_dca.brian.step.variables import Elements, elements_of, parent_of
 from brian2_dca.nmodl.analysis.model import Variable
 from brian2_dca.nmodl.analysis.units import declared_unit
 
@@ -55,7 +55,7 @@ def factor_for(pointer: Variable, dimensions: Any, what: str, scale: float | Non
 
 
 def _scale_in_file(group: Any, name: str) -> float | None:
-    group = group.source if isinstance(group, Subgroup) else group
+    group = parent_of(group)
     for key, attribute in vars(group).get("_names", {}).items():
         if attribute == name:
             return group._sites.program.variables[key.partition("[")[0]].scale

@@ -15,7 +15,7 @@ from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
-from brian2_dca.brian.step.variables import array_of, value_of
+from brian2_dca.brian.step.variables import array_of, parent_of, value_of
 from brian2_dca.checks import check_format
 from brian2_dca.jit.calls import Assign, Call, Calls
 from brian2_dca.nmodl.engine.phases import clear_all, connection_calls, event_calls, set_event_time
@@ -110,7 +110,7 @@ class MechanismSynapses(KernelSynapses):
         namespace: dict[str, Any] | None = None,
         name: str = "mechanismsynapses*",
     ) -> None:
-        group = target.source if isinstance(target, Subgroup) else target
+        group = parent_of(target)
         if not isinstance(group, MechanismGroup):
             raise TypeError(f"the target must be a MechanismGroup, got {target!r}")
         mechanism = group.mechanism

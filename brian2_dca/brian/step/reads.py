@@ -8,14 +8,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import CodeRunner, EventMonitor, StateMonitor, Subgroup
+from brian2 import CodeRunner, EventMonitor, StateMonitor
 
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.hooks import Hook
 from brian2_dca.brian.step.neighbours import ends_used, users_of
 from brian2_dca.brian.step.objects import Operation, active_of
 from brian2_dca.brian.step.runtime import due_synapses
-from brian2_dca.brian.step.variables import OwnVariable, array_of, linked_names, spike_space
+from brian2_dca.brian.step.variables import (
+    OwnVariable,
+    array_of,
+    linked_names,
+    parent_of,
+    spike_space,
+)
 from brian2_dca.jit.calls import Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.markov.inbox import Inbox, note_all, note_if, note_listed, note_reached
@@ -83,7 +89,7 @@ def _note_monitored(user: Any, group: Any, wanted: Inbox) -> Call | None:
     """Return the call that notes a monitor's neurons, if it reads the variables of no others."""
     if not isinstance(user, StateMonitor | EventMonitor) or linked_names(group):
         return None
-    source = user.source.source if isinstance(user.source, Subgroup) else user.source
+    source = parent_of(user.source)
     if source.name != group.name:
         return None
     if isinstance(user, EventMonitor):
