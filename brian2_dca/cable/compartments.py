@@ -36,7 +36,7 @@ def _cones(length: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarra
 
 def compartments_of(branch: Branch, n: int) -> Compartments:
     """The distances are from the branch's start."""
-    arc, widths = branch.arc, branch.points[:, 3]
+    arc, widths = branch.arc, branch.points[:, 3].astype(np.float32).astype(float)
     if not (widths[: None if branch.children else -1] > 0).all() or widths[-1] < 0:
         raise Fault(f"{branch.describe()} has a diameter of {widths.min():g}")
     widths = np.maximum(widths, THINNEST)

@@ -1,100 +1,162 @@
-"""Reads a Neurolucida text file, and turns the outline of its soma into a body of revolution."""
+"""Reads a Neurolucida text file.
 
-import itertools
+It is a sequence of nested lists, of which the first item tells the kind: a number starts a point, a
+string a contour, a word a property or a marker, and another list a tree, a fork or a label.
+"""
+
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from brian2_dca.cable.tracing import (
-    MIDDLE,
-    REGIONS,
-    Branch,
-    Fault,
-    branches_of,
-    read_with_morphio,
+from brian2_dca.cable.outlines import soma_of
+from brian2_dca.cable.tracing import END, LARGEST, MIDDLE, NUMBER, Branch, Fault, number, region_of
+
+_TOKEN = re.compile(
+    rf"""(?P<number>{NUMBER}) | (?P<open>[(<]) | (?P<close>[)>]) | (?P<line>\n) | ;.*
+    | "(?P<text>[^"\n]*|[^"()]*)" | (?P<word>\||[^\s(),|<>";\x00\x1a\ufeff]+) | (?P<quote>")""",
+    re.VERBOSE | re.IGNORECASE,
 )
-
-#: MorphIO takes one soma, but any number of other contours. So all get this label, and no mark.
-_LABEL = "outline of the soma"
-_MARKED = re.compile(
-    r'\(\s*(?:"[^"\n]*")?((?:\s*\(\s*[A-Za-z][^()]*(?:\([^()]*\)\s*)?\))*?\s*)\(\s*CellBody\s*\)',
-    re.IGNORECASE,
-)
-_NAMED = re.compile(r'\(\s*"(?:Cell ?Body|Soma)"', re.IGNORECASE)
-#: Import3d's numbers of points around an outline, and along the soma.
-AROUND, ALONG = 101, 21
+_TREES = {"axon": "axon", "dendrite": "basal", "apical": "apical"}
+_SOMA = re.compile("Cell ?Body|Soma", re.IGNORECASE)
 
 
-def _evenly_spaced(outline: np.ndarray) -> np.ndarray:
-    """As in Import3d, this goes from the first point to the last, and ignores z."""
-    arc = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(outline[:, :2], axis=0), axis=1)))
-    places = np.linspace(0, arc[-1], AROUND)
-    return np.transpose([np.interp(places, arc, x) for x in outline.T])
+class Text(str):
+    """A string in quotes. A plain `str` is a word, in lower case."""
 
 
-def _revolved(outline: np.ndarray) -> np.ndarray:
-    """Return points along the outline's longest axis, with its widths there."""
-    points = _evenly_spaced(outline)
-    centre = points.mean(axis=0)
-    points -= centre
-    _, across, along = np.linalg.eigh(points.T @ points)[1].T
-    along = along * np.sign(along[np.argmax(np.abs(along))])
-    flat = np.linalg.norm(across[:2])
-    ring = np.column_stack([points @ along, points[:, :2] @ across[:2] / max(flat, 1e-6)])
-    ring = np.roll(ring, -np.argmax(ring[:, 0]), axis=0)
-    turn = np.argmin(ring[:, 0])
-    if flat < 1e-6 or not turn:
-        raise Fault("the outline of the soma encloses no area in the x-y plane")
-    sides = [
-        side[side[:, 0] > np.append(-np.inf, np.maximum.accumulate(side[:-1, 0]))]
-        for side in (ring[:turn][::-1], ring[turn:])
-    ]
-    ends = np.sort(np.concatenate(sides)[:, 0])[[1, -2]]
-    places = np.linspace(ends[0], ends[1], ALONG)
-    widths = np.abs(np.interp(places, *sides[0].T) - np.interp(places, *sides[1].T))
-    widths[[0, -1]] = (widths[[0, -1]] + widths[[1, -2]]) / 2
-    return np.column_stack([centre + np.outer(places, along), widths])
+@dataclass
+class Group:
+    line: int
+    is_spine: bool = False
+    items: list[Any] = field(default_factory=list)
+
+    @property
+    def head(self) -> Any:
+        return self.items[0] if self.items else ""
+
+    @property
+    def groups(self) -> list["Group"]:
+        return [x for x in self.items if isinstance(x, Group) and not x.is_spine]
+
+    @property
+    def marks(self) -> list[str]:
+        return [x.head for x in self.groups if type(x.head) is str]
+
+    @property
+    def has_text(self) -> bool:
+        """A contour has its name, and a label its words."""
+        return any(isinstance(x, Text) for x in self.items)
+
+    @property
+    def is_point(self) -> bool:
+        """One whose first number is misspelt counts too, so that it is not taken for a property."""
+        numbers = [isinstance(x, float) for x in self.items]
+        return isinstance(self.head, float) or type(self.head) is str and numbers[1:] == [True] * 3
 
 
-def _as_circle(outline: np.ndarray) -> np.ndarray:
-    """The diameter is the mean radius plus that of a circle with the same perimeter."""
-    points = _evenly_spaced(outline)
-    centre = points.mean(axis=0)
-    perimeter = np.linalg.norm(outline - np.roll(outline, 1, axis=0), axis=1).sum()
-    return np.append(centre, np.linalg.norm(points - centre, axis=1).mean() + perimeter / 2 / np.pi)
+def _groups(text: str) -> list[Group]:
+    line, stack = 1, [Group(1)]
+    for token in _TOKEN.finditer(text.replace("\u2212", "-")):
+        match token.lastgroup:
+            case "number":
+                stack[-1].items.append(number(token[0]))
+            case "open":
+                stack.append(Group(line, token[0] == "<"))
+                stack[-2].items.append(stack[-1])
+            case "close" if len(stack) == 1 and "(" not in re.sub(";.*", "", text[token.end() :]):
+                break  # some programs close the whole file
+            case "close":
+                if len(stack) == 1 or stack.pop().is_spine != (token[0] == ">"):
+                    raise Fault(f"this {token[0]!r} closes nothing", line)
+            case "line":
+                line += 1
+            case "text":
+                stack[-1].items.append(Text(token["text"]))
+                line += token[0].count("\n")
+            case "word":
+                stack[-1].items.append(token[0].lower())
+            case "quote":
+                raise Fault("a string is not closed", line)
+    if len(stack) > 1:
+        raise Fault("the file ends before the bracket on this line is closed", stack[-1].line)
+    return stack[0].groups
 
 
-def _soma(outlines: list[np.ndarray]) -> Branch:
-    if any(len(outline) < 3 for outline in outlines):
-        raise Fault("an outline of the soma has fewer than three points")
-    for one, other in itertools.pairwise(outlines):
-        if ((one.min(0) > other.max(0)) | (other.min(0) > one.max(0)))[:2].any():
-            raise Fault("there is a second soma, at ({:g}, {:g}, {:g})".format(*other[0]))
-    if len(outlines) == 1:
-        return Branch("soma", _revolved(outlines[0]))
-    points = np.array([_as_circle(outline) for outline in outlines])
-    if abs(np.sign(np.diff(points[:, 2]).round(6)).sum()) < len(points) - 1:
-        raise Fault("the outlines of the soma are not a stack that rises or falls in z")
-    return Branch("soma", points)
+def _point(group: Group) -> list[float]:
+    """Its x, y, z and diameter may be followed by the name of a slice, and by a curve's handle."""
+    count = next((k for k, x in enumerate(group.items) if not isinstance(x, float)), None)
+    numbers, rest = group.items[:count], group.items[count:] if count is not None else []
+    if not 2 <= len(numbers) <= 4 or any(isinstance(x, float) or len(numbers) < 4 for x in rest):
+        found = " ".join(f"{x:g}" if isinstance(x, float) else str(x)[:20] for x in group.items[:9])
+        raise Fault(f"expected a point (x y z diameter), got ({found})", group.line)
+    if not max(map(abs, numbers)) < LARGEST:
+        raise Fault("a number is too large", group.line)
+    return [*numbers, 0.0, 0.0][:4]
 
 
-def read_neurolucida(text: str) -> Branch:
-    text = re.sub(r'("[^"\n]*")|;.*|\x1a', r"\1", text)
-    text = _NAMED.sub(f'("{_LABEL}"', _MARKED.sub(rf'("{_LABEL}"\1', text))
-    cell = read_with_morphio(text + "\n", "asc")
-    for marker in cell.markers:
-        if not marker.label and marker.section_id < 0 and len(marker.points):
-            start = "the tree that starts at ({:g}, {:g}, {:g})".format(*marker.points[0])
-            raise Fault(f"{start} is not marked as (Axon), (Dendrite) or (Apical)")
-    outlines = [x.points for x in cell.markers if x.label == _LABEL]
-    outlines += [cell.soma.points] * bool(len(cell.soma.points))
-    trees = [branches_of(root, REGIONS) for root in cell.root_sections]
-    if not outlines:
+def _arms(fork: Group) -> Iterator[list[Group]]:
+    """Yield each arm's points and forks, without markers, labels, contours and spines."""
+    arm: list[Group] = []
+    for item in fork.items:
+        if isinstance(item, float):
+            raise Fault(f"the number {item:g} is in no point of this list", fork.line)
+        if item == "|":
+            yield arm
+            arm = []
+        elif isinstance(item, Group) and not item.is_spine:
+            is_fork = isinstance(item.head, Group) or item.head == "|"
+            if item.is_point or is_fork and not item.has_text and "closed" not in item.marks:
+                arm.append(item)
+    yield arm
+
+
+def _trees(group: Group) -> list[Branch]:
+    region = next((_TREES[x] for x in group.marks if x in _TREES), region_of(0))
+    pending = [(group, trunk := Branch(region, np.empty((0, 4))))]
+    for fork, parent in pending:
+        for arm in _arms(fork):
+            points = [_point(x) for x in arm if x.is_point]
+            for late in (x for x in arm[len(points) :] if x.is_point):
+                raise Fault("a branch goes on after its fork", late.line)
+            branch = parent
+            if points:
+                if parent is not trunk and points[0][:3] != [*parent.points[-1, :3]]:
+                    points.insert(0, [*parent.points[-1, :3], points[0][3]])
+                parent.children.append(branch := Branch(region, np.array(points)))
+                branch.at = MIDDLE if parent is trunk else END
+            pending += [(x, branch) for x in arm if not x.is_point]
+    return trunk.children
+
+
+def _objects(text: str) -> Iterator[Group]:
+    """Yield the contours and the trees."""
+    pending = _groups(text)[::-1]
+    while pending:
+        if isinstance((group := pending.pop()).head, float):
+            raise Fault("this point is in no tree and no contour", group.line)
+        if group.head == "set":
+            pending += reversed(group.groups)
+        elif isinstance(group.head, Text) or isinstance(group.head, Group) and not group.has_text:
+            yield group
+
+
+def read_neurolucida(text: str, needs_axon: bool) -> Branch:
+    named, marked, trees = list[np.ndarray](), list[np.ndarray](), []
+    for group in _objects(text):
+        is_named = isinstance(group.head, Text) and _SOMA.fullmatch(group.head.strip())
+        if is_named or "cellbody" in group.marks:
+            outline = np.array([_point(x)[:3] for x in group.groups if x.is_point])
+            (named if is_named else marked).extend([outline] * (len(outline) > 2))
+        elif not group.has_text and "closed" not in group.marks:
+            trees += _trees(group) if needs_axon or "axon" not in group.marks else []
+    if not (named or marked):
         if len(trees) != 1:
-            raise Fault(f"there are {len(trees)} trees, and no contour that is marked (CellBody)")
+            cause = "no contour of three points or more that is marked (CellBody)"
+            raise Fault(f"there are {len(trees)} trees, and {cause}")
         return trees[0]
-    soma = _soma([np.array(outline, dtype=float).reshape(-1, 3) for outline in outlines])
-    for tree in trees:
-        tree.at = MIDDLE
+    soma = soma_of(named or marked)
     soma.children = trees
     return soma

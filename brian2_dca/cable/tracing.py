@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +11,20 @@ import numpy as np
 
 START, MIDDLE, END = 0.0, 0.5, 1.0
 REGIONS = {1: "soma", 2: "axon", 3: "basal", 4: "apical"}
+#: What C's scanf reads as a number, and so Import3d.
+NUMBER = (
+    r"[-+]?(?:0x[\da-f]+(?:\.[\da-f]*)?(?:p[-+]?\d{1,2})?|(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?)"
+)
+#: In um: no coordinate is so large.
+LARGEST = 1e9
+
+
+def number(text: str) -> float:
+    return float.fromhex(text[:200]) if "x" in text.lower() else float(text)
+
+
+def region_of(type: int) -> str:
+    return REGIONS.get(type, f"type{type}".replace("-", "_"))
 
 
 class Fault(Exception):
@@ -58,40 +72,6 @@ def sphere(point: np.ndarray) -> Branch:
     return Branch("soma", point + np.outer([-0.5, 0, 0.5], [point[3], 0, 0, 0]))
 
 
-def read_with_morphio(text: str, extension: str) -> Any:
-    try:
-        import morphio
-    except ImportError as error:
-        raise ImportError(
-            "load_morphology needs MorphIO: pip install 'brian2_dca[morphology]'"
-        ) from error
-    option, silent = (
-        morphio.Option.allow_unifurcated_section_change,
-        morphio.WarningHandlerCollector(),
-    )
-    try:
-        return morphio.Morphology(
-            text.encode("ascii", "replace").decode(), extension, option, silent
-        )
-    except (morphio.MorphioError, RuntimeError) as error:
-        said = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error)).split())
-        place = re.search(r"\$STRING\$:(\d+):\w+", said)
-        cause = said.replace(place[0], "").strip() if place else said
-        cause = cause.replace("Can't iterate past the end", "the file ends before the cell does")
-        raise Fault(cause, int(place[1]) if place else None) from None
-
-
-def branches_of(root: Any, regions: Mapping[int, str]) -> Branch:
-    """Convert one of MorphIO's sections with all that hangs on it."""
-    made: dict[int, Branch] = {}
-    for section in root.iter():
-        points = np.column_stack([section.points, section.diameters]).astype(float)
-        made[section.id] = branch = Branch(regions[int(section.type)], points)
-        if section.id != root.id:
-            made[section.parent.id].children.append(branch)
-    return made[root.id]
-
-
 def without_empty_branches(root: Branch) -> Branch:
     """Drop the branches that have no length. Their children take their place."""
     while not root.arc[-1]:
@@ -114,3 +94,20 @@ def without_empty_branches(root: Branch) -> Branch:
             if child.arc[-1]:
                 branch.children.append(child)
     return root
+
+
+def rooted_at_soma(root: Branch) -> Branch:
+    """Turn round the branches between the root and the first soma, if that is another branch."""
+    parents = {child: branch for branch in root.walk() for child in branch.children}
+    path = [next((x for x in root.walk() if x.region == "soma"), root)]
+    while path[-1] in parents:
+        path.append(parents[path[-1]])
+    for child, parent in itertools.pairwise(path):
+        parent.children.remove(child)
+        parent.points = parent.points[::-1]
+        for other in parent.children:
+            other.at = START
+    for child, parent in itertools.pairwise(path):
+        parent.at = START if child is path[0] else END
+        child.children.append(parent)
+    return path[0]

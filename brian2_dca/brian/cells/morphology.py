@@ -11,7 +11,14 @@ from brian2 import Morphology, Quantity, have_same_dimensions, um
 from brian2_dca.brian.cells.sections import sections_of
 from brian2_dca.cable.neurolucida import read_neurolucida
 from brian2_dca.cable.swc import read_swc
-from brian2_dca.cable.tracing import END, MIDDLE, Branch, Fault, without_empty_branches
+from brian2_dca.cable.tracing import (
+    END,
+    MIDDLE,
+    Branch,
+    Fault,
+    rooted_at_soma,
+    without_empty_branches,
+)
 from brian2_dca.checks import check_integer, check_real
 from brian2_dca.model_files import decode, read
 
@@ -96,7 +103,8 @@ def load_morphology(
         return check_integer(f"compartments({length})", compartments(length), 1, 2**15 - 1)
 
     try:
-        root = without_empty_branches(READERS[file.suffix.lower()](decode(read(file))))
+        root = READERS[file.suffix.lower()](decode(read(file)), needs_axon=stub is None)
+        root = without_empty_branches(rooted_at_soma(root))
         if stub is not None:
             _replace_axon(root, stub)
         _check_depth(root)

@@ -61,7 +61,22 @@ ASC_TREES = """( (Color Red) (Dendrite)
 )
 ( (Axon) (0 -7 0 1) (0 -150 0 0.8) Normal )
 """
+#: Traced from the tip of a dendrite, which forks on its way to a soma of one or two samples.
+FROM_A_TIP = """1 3 -90 0 0 0.5 -1
+2 3 -50 0 0 0.7 1
+3 3 -10 0 0 1 2
+4 1 -4 0 0 6 3
+5 {} 6 0 0 5 4
+6 4 12 0 0 2 5
+7 4 120 0 0 1 6
+8 3 -50 60 0 0.4 2
+"""
+UNMARKED = "((Color Red) (0 9 0 1) (0 50 0 1) ((0 70 0 1) (9 99 0 1)))\n"
 CELLS = {f"{kind}.swc": swc(kind) for kind in _SOMATA} | {
+    "from a tip.swc": FROM_A_TIP.format(4),
+    "from a tip to a chain.swc": FROM_A_TIP.format(1),
+    "two somata.swc": swc("one point").replace("\n5 3", "\n5 1"),
+    "unmarked.asc": outline() + ASC_TREES + UNMARKED,
     "outline.asc": outline() + ASC_TREES,
     "stack.asc": outline(0.6, -4) + outline() + outline(0.7, 5) + ASC_TREES,
 }

@@ -16,7 +16,7 @@ def measure(path):
         section.nseg, section.Ra = 1 + 2 * int(section.L / 40), 100
         section.insert("pas")
         section.g_pas, section.e_pas = 1e-4, 0
-    root = h.SectionRef(sec=cell.all[0]).root
+    root = cell.soma[0] if hasattr(cell, "soma") else h.SectionRef(sec=cell.all[0]).root
     origin = root(0.5 if hasattr(cell, "soma") else 0)
     h.finitialize(0)
     impedance = h.Impedance()

@@ -137,6 +137,78 @@ def test_the_order_of_lines_gaps_in_ids_and_separators_change_nothing(shape, ord
     np.testing.assert_equal(measures(shape(text)), measures(shape(SWC)))
 
 
+def spelling(draw, number):
+    value = float(number)
+    forms = [number, f"{value:+.3f}", f"{value:.6E}", f"{value:09.3f}", value.hex()]
+    return draw(
+        st.sampled_from(
+            [*forms, re.sub(r"^(-?)0\.", r"\1.", f"{value:.3f}".rstrip("0")) if value else "0."]
+        )
+    )
+
+
+#: What may stand between any two points or trees, and changes nothing.
+CLUTTER = [
+    "",
+    " , ",
+    ' ; (1 2 3 4) | "\n',
+    '(Dot (Color RGB (1, 2, 3)) (Name "a ; b (c)") (1 2 3 0.5) (4 5 6 0.5))',
+    '(Flower3 (Name "") (1 2 3 0.5))',
+    '((Color White) (Font "Arial" 12) (1 2 3 0.5) "a label")',
+    '("Pia" (Closed) (Resolution 0.5) (0 0 0 1) (900 0 0 1) (900 900 0 1))',
+    "((Closed) (0 0 0 1) (900 0 0 1) (900 900 0 1))",
+    '<(Class 4 "none") (Color Red) (1 2 3 0.5)>',
+    '(Set "all")',
+    '(Description "two\nlines")',
+]
+
+
+@given(st.data())
+def test_a_neurolucida_cell_in_many_spellings(shape, data):
+    def respelt(point):
+        gap = data.draw(st.sampled_from([" ", ",", " , ", "\t", "\n"]))
+        numbers = gap.join(spelling(data.draw, x) for x in point[1].split()).replace(" -", "-")
+        ending = data.draw(st.sampled_from(["", " S1", " S2 (1, 2, 3, 4)"]))
+        return f"({numbers}{ending}){data.draw(st.sampled_from(CLUTTER))}"
+
+    soma, dendrite, axon = re.split(r"\n(?=\( )", re.sub(r"\(([-\d. ]{7,})\)", respelt, ASC))
+    parts = [soma, dendrite, data.draw(st.sampled_from(["{}", '(set "a" {})'])).format(axon)]
+    parts = data.draw(st.permutations([*parts, *data.draw(st.lists(st.sampled_from(CLUTTER)))]))
+    found = measures(shape("\n".join(parts), "a.asc"))
+    np.testing.assert_allclose(found, measures(shape(ASC, "a.asc")), rtol=1e-12)
+
+
+@given(st.data(), st.sampled_from(["", "id type x y z r parent", "Cell 12, of 2024\n"]))
+def test_an_swc_cell_in_many_spellings(shape, data, title):
+    lines = []
+    for line in SWC.splitlines():
+        gap, ending = data.draw(st.sampled_from([" ", "\t", ", ", ";"])), ["", " # 5", "\t0 7"]
+        line = gap.join(spelling(data.draw, x) for x in line.split())
+        lines.append(
+            (line.replace(" -", "-") if gap == " " else line) + data.draw(st.sampled_from(ending))
+        )
+    np.testing.assert_equal(
+        measures(shape("\n".join([title, *lines, "END"]))), measures(shape(SWC))
+    )
+
+
+@pytest.mark.parametrize(
+    "name, text, more",
+    [
+        (
+            "a.swc",
+            SWC,
+            "30 2 -70 0 0 0.2 -1\n31 2 -99 0 0 0 30\n32 2 -99 9 0 1 31\n33 2 0 0 0 1 77",
+        ),
+        ("a.asc", ASC, "((Axon) (-70 0 0 0) (-99 0 0 0) ((1 2 3 -1)))"),
+    ],
+)
+def test_the_faults_of_an_axon_that_is_replaced_do_not_matter(shape, name, text, more):
+    stub = [(30 * um, 1 * um)] * 2
+    found, expected = (measures(shape(x, name, axon=stub)) for x in (text + more, text))
+    np.testing.assert_equal(found, expected)
+
+
 def test_sections_without_length_and_tips_without_width(shape):
     forked = "1 1 0 0 0 5 -1\n2 3 5 0 0 1 1\n3 3 25 0 0 1 2\n4 3 25 9 0 1 3\n5 3 25 0 7 0 {}\n"
     with_empty = forked.format(6) + "6 3 25 0 0 1 3\n7 3 25 0 0 1 6"
@@ -159,15 +231,22 @@ def test_sections_without_length_and_tips_without_width(shape):
         ),
         (SWC + "19 3 1 0 0 0 9\n20 3 2 0 0 1 19", "line 19: the radius is 0"),
         (SWC + "19 3 1 0 0 -1 9", "line 19: the radius is negative"),
-        (SWC + "19 1 1 0 0 1 9", "line 19: the soma hangs on a neurite"),
+        (SWC + "19 2 1 0 0 1 -1\n20 2 9 0 0 1 19", "lines 1, 19; .* replace it with axon="),
+        (SWC + "x19 3 1 0 0 1 9", "line 19: expected seven numbers"),
+        (SWC.replace("\n9 ", "\nnine\n9 "), "line 9: expected seven numbers"),
+        (ASC.replace("60 5 0 2", "60,0 5,0 0,0 2,0"), "line 22: expected a point"),
+        (ASC.replace("60 5 0 2", "l60 5 0 2"), "line 22: expected a point"),
+        (ASC.replace("(60 5 0 2)", "60 5 0 2"), "line 21: the number 60 is in no point"),
+        (ASC.replace("(60 5 0 2)", "(60 5 0 2))"), "line 25: this '.' closes nothing"),
+        (ASC.replace("Incomplete )", ") (1 2 3 4)"), "line 24: a branch goes on after its fork"),
+        (ASC.replace("(Axon)", '(Name "a)'), "line 26: a string is not closed"),
         (ASC.replace("60 5 0 2", "60 five 0 2"), "line 22: .*five"),
-        (ASC[:-3], r"line \d+: .*end of file"),
-        ("; nothing (but a comment)", "the file ends before the cell does"),
+        (ASC[:-3], "line 26: the file ends before the bracket"),
+        ("; nothing (but a comment)", "0 trees, and no contour"),
         (
             ASC.replace("60 5 0 2", "60 5 0 0"),
             r"basal section that starts at \(12, 0, 0\) has a diameter of 0",
         ),
-        (ASC.replace("(Axon)", "(Color Red)"), r"starts at \(0, -7, 0\) is not marked as"),
         (ASC_TREES, "2 trees, and no contour"),
         (outline(1, 3) + outline(1, 1) + outline(1, 2) + ASC_TREES, "not a stack"),
         (ASC + '("Soma" (90 0 0 1) (99 0 0 1) (99 9 0 1))', r"a second soma, at \(90, 0, 0\)"),
@@ -194,7 +273,7 @@ def test_damaged_text_loads_or_is_refused(shape, text, start, length, new):
         assert np.isfinite(found).all() and (found[[0, 2, 3]] > 0).all()
 
 
-def test_bad_arguments_and_a_missing_extra(shape, monkeypatch):
+def test_bad_arguments(shape):
     for arguments, error, message in [
         ({"name": "a.h5"}, ValueError, "must be an .swc or"),
         ({"compartments": 3}, TypeError, "a function of the length"),
@@ -204,9 +283,6 @@ def test_bad_arguments_and_a_missing_extra(shape, monkeypatch):
     ]:
         with pytest.raises(error, match=message):
             shape(SWC, **arguments)
-    monkeypatch.setitem(sys.modules, "morphio", None)
-    with pytest.raises(ImportError, match=r"brian2_dca\[morphology\]"):
-        shape(SWC)
 
 
 def test_the_picture_has_each_compartment_in_its_place_and_colour(shape):
