@@ -1,6 +1,7 @@
 """The command `brian2-dca`."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -50,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     cache = commands.add_parser("cache", help="show the kernel cache")
     cache.add_argument("--clear", action="store_true", help="empty it")
     options = parser.parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name or text may be in any encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         if options.command == "cache":
             return _cache(options.clear)

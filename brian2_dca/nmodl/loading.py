@@ -14,6 +14,7 @@ from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
 from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint, missed_first_breakpoint
 from brian2_dca.nmodl.solvers.lowering import lower
 from brian2_dca.nmodl.solvers.methods import solve
+from brian2_dca.nmodl.syntax import tree as s
 from brian2_dca.nmodl.syntax.includes import Source, read_source
 from brian2_dca.nmodl.syntax.parser import parse
 
@@ -49,6 +50,11 @@ def _survey(mechanism: Mechanism) -> list[tuple[int, str, bool]]:
         notes.append((mechanism._breakpoint[0].line, reason, True))
     for line, reason in missed_first_breakpoint(mechanism):
         notes.append((line, f"{reason}, where NEURON also runs BREAKPOINT to initialise", True))
+    for node in s.walk([*mechanism._advance, *mechanism._initial]):
+        if isinstance(node, s.Solve) and not node.method:
+            if mechanism._blocks[node.block].kind == "DERIVATIVE":
+                reason = f"{node.block} is solved without a METHOD, where NEURON leaves its states"
+                notes.append((node.line, f"{reason} as they are; say METHOD cnexp", True))
     phases = program.phases.values()
     for name, ion in mechanism._ions.items():
         line, is_read = mechanism._variables[name].line, any(name in x.inputs for x in phases)

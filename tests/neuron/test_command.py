@@ -1,5 +1,6 @@
 """The command line, and mechanisms of our own beside NEURON."""
 
+import os
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -43,6 +44,24 @@ def test_check_says_which_files_run_and_why_not(tmp_path, capsys):
     assert main(["check", str(tmp_path / "stiff.mod")]) == 0
     (tmp_path / "empty").mkdir()
     assert main(["check", str(tmp_path / "empty")]) == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs file names that are not UTF-8")
+def test_check_takes_a_file_whose_name_is_latin_1(tmp_path):
+    (tmp_path / os.fsdecode(b"caf\xe9.mod")).write_text(CHANNEL)
+    options = ["--neuron"] * bool(find_spec("neuron"))
+    command = [sys.executable, "-m", "brian2_dca.cli", "check", *options, tmp_path]
+    said = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "utf-8:strict"})
+    assert b"caf\\udce9.mod: " in said and b"1 of 1 files run" in said
+
+
+@needs_neuron
+def test_check_says_why_a_solve_without_a_method_differs(tmp_path):
+    (path := tmp_path / "file.mod").write_text(CHANNEL.replace(" METHOD cnexp", ""))
+    found = verdict.examine(path, with_neuron=True)
+    assert found.outcome == verdict.EXPLAINED and "without a METHOD" in found.detail
+    job = protocol(dca.load_mechanism(path))
+    assert set(verdict.in_neuron(path, job)["traces"]["n"]) == {0.1}
 
 
 @pytest.mark.parametrize("unit", ["(mV)", "(mM)", "(mA/cm2)", "(uS)", "(/ms)", "(degC)"])

@@ -240,8 +240,8 @@ OVERSIZED = {
     "arrays": "ASSIGNED { b[9000] c[9000] }",
     "local arrays": "INITIAL { LOCAL b[9000], c[9000]  b[p] = 1  c[p] = 1 }",
     "unrolling": solved("FROM i = 1 TO 1e15 { s' = 1 }"),
-    "states": "STATE { c[200] } BREAKPOINT { SOLVE k METHOD sparse }"
-    "KINETIC k { FROM i = 0 TO 198 { ~ c[i] <-> c[i + 1] (1, 1) } }",
+    "states": "STATE { c[501] } BREAKPOINT { SOLVE k METHOD sparse }"
+    "KINETIC k { FROM i = 0 TO 499 { ~ c[i] <-> c[i + 1] (1, 1) } }",
 }
 
 

@@ -272,3 +272,22 @@ def test_hh_spikes_as_in_neuron(run):
     run(30, cell, group, monitor)
     assert max(expected[600:]) > 0
     np.testing.assert_allclose(monitor.v[0] / mV, expected, atol=1e-6)
+
+
+def test_a_compartment_statement_may_name_a_state_that_is_gone(load, run):
+    text = """NEURON { SUFFIX pool } STATE { a b } INITIAL { a = 1  b = 0 }
+        BREAKPOINT { SOLVE scheme METHOD sparse }
+        KINETIC scheme { COMPARTMENT 2 {a b dye}  ~ a <-> b (1, 1) }"""
+    run(1, pool := dca.MechanismGroup(load(text), 1))
+    assert pool.a[0] == pytest.approx(0.5 + 0.5 / 1.1**10)
+
+
+def test_260_coupled_states(load, run):
+    text = """NEURON { SUFFIX shells } STATE { c[260] } INITIAL { c[0] = 1 }
+        BREAKPOINT { SOLVE spread METHOD sparse }
+        KINETIC spread { FROM k = 0 TO 258 { ~ c[k] <-> c[k + 1] (900, 700) } }"""
+    run(1, shells := dca.MechanismGroup(load(text), 1))
+    rates = np.diag(np.full(259, 900.0), -1) + np.diag(np.full(259, 700.0), 1)
+    step = np.eye(260) - 0.1 * (rates - np.diag(rates.sum(axis=0)))
+    found = [getattr(shells, f"c_{k}")[0] for k in range(260)]
+    np.testing.assert_allclose(found, np.linalg.matrix_power(step, -10)[:, 0], 1e-8, 1e-14)

@@ -455,6 +455,8 @@ class Flattener(Emitter):
 
     def compartment(self, node: s.Compartment) -> None:
         for name in node.species:
+            if name not in self.scope and name not in self.mechanism._variables:
+                continue  # NEURON ignores it, and published files list states that they have lost
             binding = self.lookup(s.Name(name, line=node.line))
             if isinstance(binding, s.Number):
                 continue  # only states have volumes that matter
