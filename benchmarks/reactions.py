@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks.harness import Table, best_seconds, seconds, show
 from brian2_dca import ReactionNetwork, load_sbml
+from brian2_dca.reactions import Event
 from brian2_dca.reactions.equations import parse_equation
 from brian2_dca.sampling import METHODS, TooManyRatesError
 
@@ -51,6 +52,7 @@ def as_sbml(network):
         (species := model.createSpecies()).setId(name)
         species.setCompartment("cell")
         species.setInitialAmount(0)
+        species.setSubstanceUnits("item")
     for number, (equation, rate) in enumerate(network.reactions):
         (reaction := model.createReaction()).setId(f"r{number}")
         reaction.setReversible(False)
@@ -270,12 +272,24 @@ def leaping_error(runs=20_000):
     )
 
 
+def schedule():
+    """Each event gives a dose of 100 molecules, of which half decay before the next."""
+    rows = []
+    for doses in [100, 1000, 10_000]:
+        events = [Event(f"t >= {k + 1}", {"A": "100"}) for k in range(doses)]
+        build = functools.partial(ReactionNetwork, [("A ->", 0.7)], events=events)
+        run = functools.partial(build().simulate, {"A": 100}, [doses], 10, seed=1, progress=False)
+        rows.append([doses, 1e6 * best_seconds(build) / doses, 1e5 * best_seconds(run) / doses])
+    return Table("A schedule of doses: µs for each", ["doses", "to build", "in a run"], rows)
+
+
 def tables() -> Iterator[Table]:
     yield beside_rebop()
     rings = {size: ring(size) for size in [10, 30, 100, 1000, 10_000, 100_000]}
     others = [ring(100, 6), ring(1000, 6), web(100, 20), web(1000, 20), web(10_000, 10)]
     yield crossover([dimerisation(), hill_switch(), vilar(), *rings.values(), *others])
     yield scaling([rings[size] for size in [100, 1000, 10_000, 100_000]])
+    yield schedule()
     yield leaping()
     yield leaping_error()
 

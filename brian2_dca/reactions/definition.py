@@ -1,5 +1,6 @@
 """What states a reaction network: plain text and numbers, checked one by one."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -16,8 +17,19 @@ def describe(index: int, equation: object) -> str:
     return f"reaction {index} ({equation!r})"
 
 
+def check_number(what: str, value: Any) -> float:
+    """Infinity is one, as for the time of something that never happens."""
+    return (
+        float(value) if isinstance(value, float) and math.isinf(value) else check_real(what, value)
+    )
+
+
 def _formula(what: str, value: Any) -> float | str:
-    return str(value) if isinstance(value, str) else check_real(what, value)
+    return str(value) if isinstance(value, str) else check_number(what, value)
+
+
+def text_of(formula: float | str) -> str:
+    return str(formula).replace("inf", "1/0") if isinstance(formula, float) else formula
 
 
 def _named(what: str, given: Any) -> dict[str, Any]:
@@ -47,6 +59,7 @@ class Event:
         If false, the event is dropped when its trigger turns false while it waits.
     values_from_trigger : bool
         If false, the new values are computed when they are set, and not when the trigger fires.
+        One part of each may then be kept from that time, as in ``"X + at_trigger(Y)"``.
     name : str, optional
         For error messages.
     """
@@ -133,9 +146,9 @@ def checked_definition(
             raise TypeError(f"events must be a list of dca.reactions.Event, but holds {event!r}")
     definition = Definition(
         tuple(_reactions(reactions)),
-        {str(x): check_real(f"the parameter {x!r}", y) for x, y in (parameters or {}).items()},
+        {str(x): check_number(f"the parameter {x!r}", y) for x, y in (parameters or {}).items()},
         events,
-        {x: str(_formula(f"the rule for {x}", y)) for x, y in _named("rules", rules).items()},
+        {x: text_of(_formula(f"the rule for {x}", y)) for x, y in _named("rules", rules).items()},
         {
             x: check_integer(f"the initial count of {x}", y, 0, MAX_COUNT)
             for x, y in _named("initial", initial).items()

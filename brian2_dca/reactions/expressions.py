@@ -4,10 +4,11 @@ Postfix lists are walked by loops, so no expression is too long or too deeply ne
 """
 
 import difflib
+import enum
 import functools
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import lark
@@ -66,13 +67,25 @@ _UNARY = {
         cosh tanh factorial""".split()
 }
 _BINARY = {"min": Operation.MIN, "max": Operation.MAX, "pow": Operation.POWER}
+_TAKE_INFINITY = {
+    *(x for x in Operation if Operation.LESS <= x <= Operation.MAX),
+    Operation.DIVIDE,
+}
 
 #: A constant, a name, or an operation on the two values before it.
 Postfix = list[float | str | Operation]
 #: The name of the time in a postfix list. No species or parameter can have it.
 TIME = "time()"
+#: In a new value, the name of the part that was computed when the trigger fired.
+KEPT = "at_trigger()"
 #: The most operands and operations that `where` and rules may expand an expression to.
 LONGEST = 10**6
+
+
+class _Bracket(enum.Enum):
+    """Around the argument of `at_trigger`."""
+
+    OPEN, CLOSE = range(2)
 
 
 class _ToPostfix(lark.Transformer):
@@ -100,6 +113,8 @@ class _ToPostfix(lark.Transformer):
         function, *arguments = parts
         if function == "time" and not arguments:
             return [TIME]
+        if function == "at_trigger" and len(arguments) == 1:
+            return [_Bracket.OPEN, *arguments[0], _Bracket.CLOSE]  # type: ignore[list-item]
         if function == "where":
             if len(arguments) != 3 or len(arguments[0]) > LONGEST:
                 raise ValueError("where takes a condition of moderate length, and two values")
@@ -148,7 +163,7 @@ def _resolved(
     parameters: Mapping[str, float],
     rules: Mapping[str, Postfix],
 ) -> Postfix | None:
-    if name in changing or name == TIME:
+    if name in changing or name in (TIME, KEPT):
         return [name]
     if name in parameters:
         return [parameters[name]]
@@ -175,8 +190,30 @@ def parse_expression(
     kind: str = "propensity",
 ) -> Postfix:
     """Parse `text`, put in parameters and rules, and work out all that cannot change."""
+    return _worked_out(_parse(text, kind), text, changing, parameters, rules, kind)
+
+
+def parse_new_value(text: str, *scope: Any) -> tuple[Postfix | None, Postfix]:
+    """Return the argument of `at_trigger`, if there is one, and the rest, in which it is `KEPT`."""
+    items, kept = _parse(text, "assignment"), None
+    if items.count(_Bracket.OPEN) == 1:
+        start, stop = map(items.index, _Bracket)
+        kept = _worked_out(items[start + 1 : stop], text, *scope, "assignment")  # type: ignore[call-arg]
+        items[start : stop + 1] = [KEPT]
+    return kept, _worked_out(items, text, *scope, "assignment")  # type: ignore[call-arg]
+
+
+def _worked_out(
+    items: Any,
+    text: str,
+    changing: Collection[str],
+    parameters: Mapping[str, float],
+    rules: Mapping[str, Postfix],
+    kind: str,
+) -> Postfix:
+    if _Bracket.OPEN in items:
+        raise ValueError(f"at_trigger may stand only once, in a new value; got the {kind} {text!r}")
     output: Postfix = []
-    items = _parse(text, kind)
     is_condition = isinstance(items[-1], Operation) and Operation.LESS <= items[-1] <= Operation.OR
     if kind == "trigger" and not is_condition:
         raise ValueError(f"the trigger {text!r} must be a condition, such as 't >= 25'")
@@ -193,11 +230,25 @@ def parse_expression(
         else:
             output.append(item)
     output = folded(output)
-    # The branch of a `where` that is not taken may be anything.
-    for item, following in zip(output, [*output[1:], None], strict=True):
-        if isinstance(item, float) and not math.isfinite(item) and following is not Operation.GATE:
-            raise ValueError(f"a constant part of the {kind} {text!r} is {item}")
+    for value, user in _constants(output):
+        # The branch of a `where` that is not taken may be anything.
+        allowed = math.isinf(value) and (kind != "propensity" or user in _TAKE_INFINITY)
+        if not (math.isfinite(value) or allowed or user is Operation.GATE):
+            named = (x for x in items if isinstance(x, str) and math.isinf(parameters.get(x, 0)))
+            hint = next((f"; the parameter {x!r} must be finite for it" for x in named), "")
+            raise ValueError(f"a constant part of the {kind} {text!r} is {value}{hint}")
     return output
+
+
+def _constants(postfix: Postfix) -> Iterator[tuple[float, Operation | None]]:
+    """Yield each with the operation that takes it."""
+    stack: list[Any] = []
+    for item in postfix:
+        if isinstance(item, Operation):
+            yield from ((x, item) for x in stack[-2:] if isinstance(x, float))
+            del stack[-2:]
+        stack.append(item)
+    yield from ((x, None) for x in stack if isinstance(x, float))
 
 
 def names_read(text: str) -> set[str]:

@@ -37,7 +37,7 @@ def _of_event(fault: Fault, model: Model, culprit: str, where: str) -> Exception
         BAD_DELAY: f"has the delay {fault.value}",
         CASCADE: f"is part of a cascade of over {LONGEST_CASCADE} events at one instant",
         CROWDED: f"finds over {MAX_WAITING} delayed events waiting",
-        UNDECIDED: "has a trigger so close to changing that its time cannot be found",
+        UNDECIDED: "has a trigger that stays so close to changing that its time cannot be found",
     }
     return ValueError(f"{culprit} {causes[fault.status]}, {where}")
 

@@ -10,8 +10,8 @@ from brian2_dca.events.intervals import Interval, at_least, greater, hull, union
 from brian2_dca.jit import inline, outline
 from brian2_dca.reactions.propensities import PREVIOUS, Operation, apply
 
-#: The least value of the gamma function over the positive numbers, rounded down.
-LEAST_FACTORIAL = 0.88
+#: Where the factorial is least, and its value there.
+LEAST_FACTORIAL = 0.46163214496836234, 0.8856031944108886
 
 
 @inline
@@ -43,7 +43,7 @@ def _ends(operation: int, a: Interval, b: Interval) -> Interval:
     return hull(apply(operation, a[0], b[0]), apply(operation, a[1], b[1]))
 
 
-@inline
+@outline
 def apply_to_ranges(operation: int, a: Interval, b: Interval) -> Interval:
     if a[0] == a[1] and b[0] == b[1] and operation != Operation.GATE:
         return _ends(operation, a, b)
@@ -69,9 +69,8 @@ def apply_to_ranges(operation: int, a: Interval, b: Interval) -> Interval:
     if operation == Operation.TAN:
         return intervals.tangent(a)
     if operation == Operation.FACTORIAL:
-        return (
-            (LEAST_FACTORIAL, _ends(operation, a, b)[1] + 1) if a[0] >= 0 else hull(math.nan, 0.0)
-        )
+        low, high = _ends(operation, a, b)
+        return LEAST_FACTORIAL[1] if 0.0 <= a[0] < LEAST_FACTORIAL[0] < a[1] else low, high
     if operation == Operation.ABS or operation == Operation.COSH:
         a = intervals.magnitude(a)
     elif Operation.SQRT <= operation <= Operation.LOG1P:

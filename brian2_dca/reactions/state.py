@@ -36,12 +36,18 @@ STATE = np.dtype(
         ("is_drawn", "i8"),  # whether the time of the next reaction is
         ("next_high", "f8"),
         ("next_low", "f8"),
+        ("is_after", "?"),  # whether the present is just after `high`, and not at it
+        ("is_changed", "?"),  # whether an event has acted since the propensities were computed
+        ("since", "f8"),  # the start of the present instant
+        ("past", "f8"),  # up to when the switches have their positions
+        ("unsettled", "i8"),  # events whose triggers are to be checked
         ("waiting", "i8"),  # events in the heap
         ("cascade", "i8"),  # events at this instant
         ("jumps", "i8"),  # logged
         ("target", "i8"),  # of the assignment at fault
         ("value", "f8"),
-    ]
+    ],
+    align=True,
 )
 EVENT = np.dtype([("t", "f8"), ("reaction", "i8")])
 

@@ -26,7 +26,7 @@ from brian2_dca.reactions.expressions import (
 )
 from brian2_dca.reactions.programs import Assembler, Law, names_in, simplest
 from brian2_dca.reactions.propensities import MAX_PROPENSITY, Operation
-from brian2_dca.reactions.schedule import Schedule, build_schedule, event_laws
+from brian2_dca.reactions.schedule import Schedule, build_schedule, event_laws, timed_operands
 
 #: A species that more propensities than this read is a hub. Its readers are listed once, and
 #: not under each reaction that changes it, which keeps the graph linear in the network's size.
@@ -175,7 +175,8 @@ def build_model(definition: Definition) -> Model:
         raise ValueError(f"{min(both)!r} is both a species and a parameter")
     if both := definition.rules.keys() & (species.keys() | parameters.keys()):
         raise ValueError(f"{min(both)!r} has a rule, and so cannot be a species or a parameter")
-    variables = tuple(x for x in parameters if any(x in event.assignments for event in events))
+    assigned = {name for event in events for name in event.assignments}
+    variables = tuple(x for x in parameters if x in assigned)
     changing, rules = {*species, *variables}, dict[str, Postfix]()
 
     def parse(text: str, kind: str = "propensity") -> Postfix:
@@ -192,12 +193,12 @@ def build_model(definition: Definition) -> Model:
             doubts.append(f"{describe(index, equation)}: {doubt}")
     for index, event in enumerate(events):
         with _within(event._described(index)):
-            formulas.append(event_laws(event, parse, species, parameters))
+            formulas.append(event_laws(event, index, species, changing, parameters, rules))
     if not laws:  # a sampler needs an item
         laws, sides = [Product(0.0)], [({}, {})]
 
     is_timed = bool(events) or any(TIME in names_in(law) for law in laws)
-    assembler = Assembler([*species, *variables, *[TIME] * is_timed])
+    assembler = Assembler([*species, *variables, *timed_operands(formulas) * is_timed])
     records, schedule = assembler.add(laws), None
     if is_timed:
         starts = [parameters[name] for name in variables]

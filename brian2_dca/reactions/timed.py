@@ -12,6 +12,7 @@ import numpy as np
 
 from brian2_dca.events.clock import next_event_time
 from brian2_dca.events.heap import TIME
+from brian2_dca.events.instants import end_of, start_of
 from brian2_dca.events.intervals import thinning_bound
 from brian2_dca.jit import inline, outline
 from brian2_dca.jit.intrinsics import unsigned
@@ -31,8 +32,17 @@ from brian2_dca.reactions.state import (
     log_event,
     record_samples,
 )
+from brian2_dca.reactions.switches import look_further, next_change, put_off, unsure_switch
 from brian2_dca.reactions.tables import Tables
-from brian2_dca.reactions.triggers import act, check_triggers, next_turn
+from brian2_dca.reactions.triggers import (
+    act,
+    check_triggers,
+    is_due,
+    open_instant,
+    pass_instant,
+    unsettle,
+    unsettle_readers,
+)
 from brian2_dca.rng.stream import exponential, uniform
 from brian2_dca.sampling.interface import Sampler, draw, rate_of, total_rate
 
@@ -50,9 +60,15 @@ def begin_timed(tables: Tables, timed: Timed, values: np.ndarray, state: Any) ->
         values[schedule.species + k] = start
     values[schedule.time], state.span = 0.0, 1.0
     state.horizon = 0.0 if len(schedule.varying) else math.inf
-    state.waiting = state.cascade = state.is_drawn = 0
+    state.waiting = state.cascade = state.is_drawn = state.is_changed = 0
+    for k, search in enumerate(timed.progress):
+        search.position, search.step = math.nan, 1.0
+        put_off(timed, k, 0.0)
     for k, event in enumerate(schedule.events):
         timed.turns[k] = not event.at_start
+        unsettle(timed, state, k)
+    state.past = 0.0
+    open_instant(timed, values, state, 0.0)
     return check_triggers(timed, tables.code, values, state)
 
 
@@ -121,6 +137,9 @@ def _react(
     state.steps += 1
     if not fire(tables, reaction, values, 1.0):
         return BAD_COUNT
+    if len(timed.turns):
+        for k in range(reaction.changes_start, reaction.changes_stop):
+            unsettle_readers(timed, state, tables.changes[k].species)
     return update_dependents(tables, sampler, values, state, reaction, timed)
 
 
@@ -136,18 +155,17 @@ def timed_steps(
     log: np.ndarray,
     limit: int,
 ) -> int:
-    """Take up to `limit` turns, of which each is an event, a renewal, or a move of the clock."""
+    """Take up to `limit` turns: an event, a renewal, a look ahead, or a move of the clock."""
     schedule, code, status = timed.schedule, tables.code, RUNNING
-    end = np.nextafter(job.times[-1], math.inf)
+    end = end_of(end_of(job.times[-1]))
     for turn in range(limit):
         state.turns = turn + 1
-        due = timed.heap[TIME] if state.waiting else math.inf
-        if due <= state.high:
-            status, state.is_drawn = act(timed, code, values, state), 0
-            status = status or check_triggers(timed, code, values, state)
-            # Between the events of one instant, a propensity need not make sense.
-            if not (status or state.waiting and timed.heap[TIME] <= state.high):
-                status = update_all(tables, sampler, values, state, timed)
+        if is_due(timed, state):
+            status, state.is_drawn, state.is_changed = act(timed, code, values, state), 0, True
+        elif not state.is_after:
+            pass_instant(timed, values, state)
+        elif state.is_changed:  # between the events of an instant, a propensity need not make sense
+            status, state.is_changed = update_all(tables, sampler, values, state, timed), False
         elif state.horizon <= state.high:
             status, state.is_drawn = renew_bounds(tables, timed, sampler, values, state), 0
         else:
@@ -156,26 +174,31 @@ def timed_steps(
                     state.high, state.low, exponential(streams.waits), total_rate(sampler)
                 )
                 state.is_drawn = 1
-            stop = min(due, state.horizon)
-            for k, event in enumerate(schedule.events):
-                if event.reads_time:
-                    until = min(stop, state.next_high, end)
-                    stop = min(stop, next_turn(timed, code, values, k, state.high, until))
-                    if stop < 0.0:
-                        state.culprit = k
-                        return UNDECIDED
-            reacts = state.next_high < stop
-            high, low = (state.next_high, state.next_low) if reacts else (stop, 0.0)
-            # "t > 25" first holds one float after 25, and the sample at 25 is to show its effect.
-            before = high if reacts or high == math.inf else np.nextafter(high, 0.0)
-            if _record(job, timed, values, state, before, low):
+            due = timed.heap[TIME] if state.waiting else math.inf
+            due = min(due, next_change(timed))
+            stop = min(due, state.horizon, state.next_high)
+            k = unsure_switch(timed, end_of(min(stop, end)))
+            if k >= 0:
+                if not look_further(timed, code, values, k):
+                    state.culprit = schedule.switches[k].event
+                    return UNDECIDED
+                continue
+            reacts = state.next_high < min(due, state.horizon)
+            # A sample of the same instant as an event is to show its effect.
+            high, low = (stop, state.next_low) if reacts else (start_of(stop), 0.0)
+            if _record(job, timed, values, state, high, low):
                 return FINISHED
-            state.cascade *= high == state.high
-            state.high, state.low, values[schedule.time] = high, low, high
+            state.cascade *= stop <= end_of(state.past)
+            if stop == due:
+                open_instant(timed, values, state, stop)
+            else:
+                state.high, state.low, values[schedule.time] = stop, low, stop
+                state.past = max(state.past, stop)
             if reacts:
                 state.is_drawn = 0
                 status = _react(tables, timed, sampler, streams, values, state, log)
-            status = status or check_triggers(timed, code, values, state)
+        if status == RUNNING and state.unsettled:
+            status = check_triggers(timed, code, values, state)
         if status != RUNNING:
             break
     return status

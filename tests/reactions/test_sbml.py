@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import brian2_dca as dca
-from benchmarks import dsmts
+from benchmarks import dsmts, sbml_semantics
 from brian2_dca.reactions.sbml import document
 from tests.reactions.models import birth_death_moments
 from tests.statistics import assert_mean
@@ -66,7 +66,12 @@ def rule(name, formula, kind="assignmentRule"):
     return element(kind, math(formula), variable=name)
 
 
-def sbml(level=3, size=2, parameters=None, **lists):
+def unit(name, kind, scale=0):
+    part = element("unit", kind=kind, exponent=1, scale=scale, multiplier=1)
+    return element("unitDefinition", listed("Units", [part]), id=name)
+
+
+def sbml(level=3, size=2, parameters=None, units=None, **lists):
     cell = element("compartment", id="cell", constant=True, **{"size": size} if size else {})
     values = [
         element("parameter", id=x, constant=False, **{} if y is None else {"value": y})
@@ -74,9 +79,10 @@ def sbml(level=3, size=2, parameters=None, **lists):
     ]
     lists = {"Species": [species("A", initialAmount=10), species("B", initialAmount=0)]} | lists
     lists |= {"Compartments": [cell], "Parameters": values}
-    order = """FunctionDefinitions Compartments Species Parameters InitialAssignments Rules
-        Reactions Events"""
-    model = element("model", "".join(listed(x, lists.get(x)) for x in order.split()))
+    order = """FunctionDefinitions UnitDefinitions Compartments Species Parameters
+        InitialAssignments Rules Reactions Events"""
+    content = "".join(listed(x, lists.get(x)) for x in order.split())
+    model = element("model", content, **units or {})
     space, version = ("level3/version2/core", 2) if level == 3 else ("level2/version4", 4)
     root = element(
         "sbml", model, xmlns=f"http://www.sbml.org/sbml/{space}", level=level, version=version
@@ -102,6 +108,7 @@ def whole_model(level):
         level,
         parameters={"k": 3, "start": 20, "double": None},
         FunctionDefinitions=[decay],
+        UnitDefinitions=[unit("substance", "item")] * (level == 2),
         Species=[
             species("Source", initialAmount=0, boundaryCondition=True),
             species("X", initialConcentration=1, hasOnlySubstanceUnits=False),
@@ -215,7 +222,7 @@ def calls(*bodies):
         (converts("A") | {"Rules": [rule("B", "1")]}, "'R7': it changes 'B', which has a rule"),
         ({"parameters": {"A": 1}}, "'A' stands for two things"),
         ({"Rules": [rule("A", "B"), rule("B", "A")]}, "'[AB]', '[AB]' depend on each other"),
-        ({"Events": [event("E", "A > 1", {"A": 0.5})]}, "event 'E'.*new count of A"),
+        ({"Events": [event("E", "A > 1", {"A": 0.5})]}, "event 'E'.*new count of '?A"),
         (
             {"Events": [event("E", "A > 1", {}, element("priority", math("A")))]},
             "'E': the priority",
@@ -319,3 +326,13 @@ def test_the_suite_script_tells_right_from_wrong(death, spread, code, tmp_path, 
     (case / "00001-sbml-l3v2.xml").write_text(sbml(Reactions=reactions))
     assert dsmts.main([str(tmp_path), "--methods", "auto", "--levels", "l3v2"]) == code
     assert f"| auto | {1 - code} of 1 |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("spread, code", [(2, 0), (3, 1)])
+def test_the_script_for_semantic_cases_tells_right_from_wrong(spread, code, tmp_path):
+    (case := tmp_path / "00001").mkdir()
+    settings = "absolute: 1e-6\nrelative: 1e-4\nconcentration: A\n"
+    (case / "00001-settings.txt").write_text(settings)
+    (case / "00001-results.csv").write_text(f"time,A,k\n0,5,3\n2,{spread},3\n")
+    (case / "00001-sbml-l3v2.xml").write_text(sbml(Events=[event("E", "time > 1", {"A": 4})]))
+    assert sbml_semantics.main([str(tmp_path)]) == code

@@ -4,6 +4,7 @@ Many pairs have the same difference, and each has other fluctuations. So a law i
 is written as a sum whose terms belong plainly to one side.
 """
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from brian2_dca.events.intervals import Interval
 from brian2_dca.reactions.equations import MAX_COUNT
+from brian2_dca.reactions.expressions import Postfix
 from brian2_dca.reactions.programs import names_in
 from brian2_dca.reactions.propensities import Operation
 from brian2_dca.reactions.ranges import apply_to_ranges
@@ -20,38 +22,57 @@ from brian2_dca.reactions.sbml.symbols import Symbols
 Side = Mapping[str, int]
 #: A sign, and a formula that is never negative.
 Terms = list[tuple[int, Formula]]
+UNKNOWN = -math.inf, math.inf
+#: The most combinations of small counts at which a sign is tested.
+MOST_CASES = 1000
 
 
 class _Splitter:
     def __init__(self, symbols: Symbols, reactants: Side, products: Side) -> None:
         self.symbols = symbols
-        #: A law need make sense only where there are enough molecules.
-        self.least = {
+        #: How many molecules the reaction can need.
+        self.needed = {
             x: max(reactants.get(x, 0), products.get(x, 0)) for x in {*reactants, *products}
         }
-        self.changed = {x for x in self.least if reactants.get(x) != products.get(x)}
+        self.changed = {x for x in self.needed if reactants.get(x) != products.get(x)}
 
-    def _range(self, operand: float | str) -> Interval:
+    def _range(self, operand: float | str, counts: Mapping[str, Interval]) -> Interval:
         if isinstance(operand, float):
             return np.float64(operand), np.float64(operand)
         is_signed = self.symbols.values.get(operand, 0.0) < 0
-        low = -MAX_COUNT if is_signed else self.least.get(operand, 0)
-        return np.float64(low), np.float64(MAX_COUNT)
+        low, high = counts.get(operand, (-MAX_COUNT * is_signed, MAX_COUNT))
+        return np.float64(low), np.float64(high)
 
-    def sign(self, formula: Formula) -> int:
-        """Return 1 if it is never negative, -1 if it is never positive, and else 0."""
+    def _range_of(self, formula: Postfix, counts: Mapping[str, Interval]) -> Interval:
         stack: list[Interval] = []
         with np.errstate(all="ignore"):
-            for item in self.symbols.parsed(formula):
+            for item in formula:
                 if not isinstance(item, Operation):
-                    stack.append(self._range(item))
+                    stack.append(self._range(item, counts))
                     continue
                 try:
                     stack[-2:] = [apply_to_ranges(item, *stack[-2:])]
                 except (ValueError, ArithmeticError):
-                    stack[-2:] = [(-math.inf, math.inf)]
-        ((low, high),) = stack
-        return 1 if low >= 0 else -1 if high <= 0 else 0
+                    stack[-2:] = [UNKNOWN]
+        return stack[0]
+
+    def sign(self, formula: Formula) -> int:
+        """Return 1 if it is never negative, -1 if it is never positive, and else 0.
+
+        Counts that are too small for the reaction are tried one by one, since A*(A - 1) is negative
+        between 0 and 1. There it may also have no value, as A/(A + B).
+        """
+        parsed = self.symbols.parsed(formula)
+        needed = {x: self.needed[x] for x in sorted(self.reads(formula) & self.needed.keys())}
+        if math.prod(n + 1 for n in needed.values()) > MOST_CASES:
+            needed = {}
+        cases = ([(n, MAX_COUNT), *((k, k) for k in range(n))] for n in needed.values())
+        usual, *others = (
+            self._range_of(parsed, dict(zip(needed, case, strict=True)))
+            for case in itertools.product(*cases)
+        )
+        lows, highs = zip(usual, *(x for x in others if x != UNKNOWN), strict=True)
+        return 1 if all(x >= 0 for x in lows) else -1 if all(x <= 0 for x in highs) else 0
 
     def reads(self, formula: Formula) -> set[str]:
         return set(names_in(self.symbols.parsed(formula)))

@@ -8,18 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from brian2_dca.reactions.definition import Event
-from brian2_dca.reactions.equations import MAX_COUNT
 from brian2_dca.reactions.expressions import TIME, names_read
 from brian2_dca.reactions.network import ReactionNetwork
+from brian2_dca.reactions.programs import names_in
+from brian2_dca.reactions.sbml.amounts import Amounts, is_count
 from brian2_dca.reactions.sbml.directions import Side, directions
-from brian2_dca.reactions.sbml.document import library, read_document
+from brian2_dca.reactions.sbml.document import read_document
 from brian2_dca.reactions.sbml.formulas import ZERO, Formula, is_true, joined, number
-from brian2_dca.reactions.sbml.symbols import Symbols, within
+from brian2_dca.reactions.sbml.symbols import Symbols, references, scaled, within
+from brian2_dca.reactions.sbml.units import default_unit, molecules_in
 from brian2_dca.reactions.schedule import whole
-
-
-def _is_count(value: float) -> bool:
-    return 0 <= whole(value) <= MAX_COUNT and whole(value) % 1 == 0
 
 
 def _written(side: Side) -> str:
@@ -27,10 +25,11 @@ def _written(side: Side) -> str:
 
 
 class _Reader:
-    def __init__(self, model: Any, given: Mapping[str, float]) -> None:
-        self.model, self.symbols = model, Symbols(model, given)
+    def __init__(self, model: Any, given: Mapping[str, float], in_molecules: bool) -> None:
+        self.model, self.symbols = model, Symbols(model, given, in_molecules)
         self.read: set[str] = set()
         self.doubts: list[str] = []
+        self.amounts = Amounts(self.symbols, self.doubts)
 
     def text(self, formula: Formula) -> str:
         """Check a formula while its element is known, and note what it reads."""
@@ -46,11 +45,24 @@ class _Reader:
             formula = Formula(reference.getId())
         else:
             formula = number(reference.getStoichiometry() / reference.getDenominator())
-        factor = symbols.elements[name].getConversionFactor() or self.model.getConversionFactor()
+        factor = self._conversion(name)
         formula = joined("*", formula, Formula(factor)) if factor else formula
         return symbols.constant(formula, f"the stoichiometry of {name!r}")
 
-    def side(self, references: Any) -> Side:
+    def _conversion(self, name: str) -> str:
+        return self.symbols.elements[name].getConversionFactor() or self.model.getConversionFactor()
+
+    def extent(self, reaction: Any) -> float:
+        """Return how many firings one unit of a kinetic law is."""
+        symbols, model = self.symbols, self.model
+        names = [x.getSpecies() for x in references(reaction)]
+        names = [x for x in names if symbols.is_counted(x)] if symbols.in_molecules else []
+        factors = {symbols.molecules(name) for name in names}
+        if len(factors) < 2 and not any(map(self._conversion, names)):
+            return min(factors, default=1.0)
+        return molecules_in(model, model.getExtentUnits() or default_unit(model)) or min(factors)
+
+    def side(self, references: Any, extent: float) -> Side:
         side = Counter[str]()
         for reference in references:
             if self.symbols.kind(name := reference.getSpecies()) != "species":
@@ -59,7 +71,8 @@ class _Reader:
                 continue
             if name in self.symbols.rules:
                 raise ValueError(f"it changes {name!r}, which has a rule")
-            if not _is_count(value := self.coefficient(reference)):
+            value = self.coefficient(reference) * (self.symbols.molecules(name) / extent)
+            if not is_count(value):
                 raise ValueError(f"the stoichiometry of {name!r} is {value}, and not a count")
             side[name] += int(whole(value))
         return +side
@@ -69,26 +82,32 @@ class _Reader:
             with within("reaction", reaction.getId()):
                 if reaction.getFast():
                     raise ValueError("a fast reaction has no exact stochastic meaning")
-                left = self.side(reaction.getListOfReactants())
-                right = self.side(reaction.getListOfProducts())
+                extent = self.extent(reaction)
+                left = self.side(reaction.getListOfReactants(), extent)
+                right = self.side(reaction.getListOfProducts(), extent)
                 laws = [self.symbols.law(reaction)]
                 if not left and not right:
                     continue
                 if reaction.getReversible():
                     laws = directions(laws[0], self.symbols, left, right)
                 for law, (a, b) in zip(laws, [(left, right), (right, left)], strict=False):
-                    yield f"{_written(a)} -> {_written(b)}".strip(), self.text(law)
+                    rate = self.text(scaled("*", law, extent))
+                    yield f"{_written(a)} -> {_written(b)}".strip(), rate
 
-    def assignments(self, event: Any, waits: bool) -> dict[str, str]:
+    def _resizes(self, event: Any) -> bool:
+        """Whether an event sets a concentration in a compartment whose size can change."""
+        sizes = filter(None, (self.symbols.size(x.getVariable()) for x in _assignments(event)))
+        return any(names_in(self.symbols.parsed(size)) for size in sizes)
+
+    def assignments(self, event: Any, is_kept: bool) -> dict[str, str]:
         symbols, assignments = self.symbols, {}
-        given = [x for x in event.getListOfEventAssignments() if x.isSetMath()]
-        for assignment in given:
+        for assignment in _assignments(event):
             if (name := assignment.getVariable()) in symbols.rules or name in assignments:
                 raise ValueError(f"{name!r} is also set by a rule or another assignment")
-            assignments[name] = self.text(symbols.new_value(name, assignment))
             self.text(Formula(name))
-            if (size := symbols.size(name)) and (waits or size.text in map(_target, given)):
-                symbols.constant(size, f"the size around {name!r}, whose concentration is set,")
+            self.text(plain := symbols.new_value(name, assignment))
+            formula = symbols.new_value(name, assignment, is_kept) if is_kept else plain
+            assignments[name] = self.amounts.assigned(name, formula, symbols.parsed(plain)).text
         return assignments
 
     def events(self) -> list[Event]:
@@ -104,63 +123,49 @@ class _Reader:
                         symbols.formula(event.getPriority()), "the priority"
                     )
                 early = event.getUseValuesFromTriggerTime()
+                is_kept = early and self._resizes(event)
                 stated = Event(
                     self.text(is_true(symbols.formula(trigger))),
-                    self.assignments(event, waits=early and delay != ZERO),
+                    self.assignments(event, is_kept),
                     delay=self.text(delay),
                     at_start=not trigger.getInitialValue(),
                     persistent=trigger.getPersistent(),
-                    values_from_trigger=early,
+                    values_from_trigger=early and not is_kept,
                     name=repr(name),
                 )
                 ranked.append((priority, stated))
-        for priority, count in Counter(x for x, _ in ranked if x is not None).items():
-            if count > 1:
-                tied = ", ".join(event.name for x, event in ranked if x == priority)
-                self.doubts.append(
-                    f"the events {tied} have one priority. At one instant they act in the file's "
-                    "order, where SBML asks for a random one"
-                )
+        tied: dict[float, list[str]] = {}
+        for priority, event in ranked:
+            if priority is not None:
+                tied.setdefault(priority, []).append(event.name)
+        for names in (x for x in tied.values() if len(x) > 1):
+            self.doubts.append(
+                f"the events {', '.join(names[:10])}{' and more' * (len(names) > 10)} have one "
+                "priority. At one instant they act in the file's order, where SBML asks for a "
+                "random one"
+            )
         ranked.sort(key=lambda pair: (pair[0] is None, -(pair[0] or 0)))
         return [event for _, event in ranked]
 
-    def check_units(self, counts: Mapping[str, int]) -> None:
-        moles = library().UNIT_KIND_MOLE
-        for name in counts:
-            default = self.model.getSubstanceUnits() or "substance"
-            unit = self.symbols.elements[name].getSubstanceUnits() or default
-            definition = self.model.getUnitDefinition(unit)
-            kinds = [x.getKind() for x in definition.getListOfUnits()] if definition else []
-            if unit == "mole" or moles in kinds:
-                self.doubts.append(
-                    f"{name!r} is measured in {unit!r}, but its amount is taken as a count"
-                )
-                return
-
     def network(self) -> ReactionNetwork:
-        symbols, rules, counts = self.symbols, {}, {}
+        symbols, rules = self.symbols, {}
         reactions, events = [*self.reactions()], self.events()
         for name, formula in symbols.rules.items():
             with within("the rule for", name):
                 rules[name] = self.text(formula)
-        for name in (
-            x for x in symbols.elements if symbols.kind(x) == "species" and x not in rules
-        ):
-            with within("species", name):
-                if _is_count(value := symbols.value(name)):
-                    counts[name] = int(whole(value))
-                elif symbols.is_counted(name):
-                    raise ValueError(f"its initial amount is {value}, which is not a count")
-                elif name not in symbols.assigned:
-                    rules[name] = number(value).text
-        self.check_units(counts)
+        counts = self.amounts.counts()
+        for name in symbols.elements:
+            if symbols.kind(name) == "species" and not (name in counts or name in symbols.assigned):
+                rules.setdefault(name, number(symbols.values.get(name, 0.0)).text)
+        if not (reactions or events or rules or counts):
+            raise ValueError("it has no species, rules or events, so there is nothing to simulate")
         read = self.read - {TIME, *rules, *counts}
         parameters = {name: symbols.values[name] for name in symbols.elements if name in read}
         return ReactionNetwork(reactions, parameters, events, rules=rules, initial=counts)
 
 
-def _target(assignment: Any) -> str:
-    return assignment.getVariable()
+def _assignments(event: Any) -> list[Any]:
+    return [x for x in event.getListOfEventAssignments() if x.isSetMath()]
 
 
 def _has_math(element: Any) -> bool:
@@ -168,7 +173,10 @@ def _has_math(element: Any) -> bool:
 
 
 def load_sbml(
-    path: str | os.PathLike[str], parameters: Mapping[str, float] | None = None
+    path: str | os.PathLike[str],
+    parameters: Mapping[str, float] | None = None,
+    *,
+    molecules: bool = False,
 ) -> ReactionNetwork:
     """Read a reaction network from an SBML file of level 2 or 3.
 
@@ -180,6 +188,9 @@ def load_sbml(
     parameters : mapping of str to float, optional
         Replaces values of parameters and sizes of compartments, before anything is computed from
         them. The local parameter ``k`` of the reaction ``R`` is ``R_k``.
+    molecules : bool
+        Convert amounts and laws from the file's substance units, such as moles, to molecules.
+        Counts are rounded to the nearest whole number.
 
     Returns
     -------
@@ -194,10 +205,12 @@ def load_sbml(
     """
     if not isinstance(parameters, Mapping | None):
         raise TypeError(f"parameters must map ids to numbers, got {parameters!r}")
+    if not isinstance(molecules, bool):
+        raise TypeError(f"molecules must be True or False, got {molecules!r}")
     file = Path(path).expanduser()
     try:
         document = read_document(file)
-        reader = _Reader(document.getModel(), parameters or {})
+        reader = _Reader(document.getModel(), parameters or {}, molecules)
         network = reader.network()
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None

@@ -1,6 +1,7 @@
 """What each id of a model stands for in a formula, and its value at time 0.
 
-A species is always held as an amount. Where a formula means its concentration, that is written out.
+A species is always held as an amount, in molecules if those are asked for. Where a formula means
+its concentration, or an amount in the file's unit, that is written out.
 """
 
 import contextlib
@@ -9,7 +10,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from brian2_dca.checks import check_real
+from brian2_dca.reactions.definition import check_number
 from brian2_dca.reactions.expressions import (
     TIME,
     Postfix,
@@ -18,7 +19,8 @@ from brian2_dca.reactions.expressions import (
     suggestion,
     value_of,
 )
-from brian2_dca.reactions.sbml.formulas import Formula, Translator, joined, number
+from brian2_dca.reactions.sbml.formulas import Formula, Translator, call, joined, number
+from brian2_dca.reactions.sbml.units import molecules_in, substance_unit
 
 
 class Refusal(ValueError):
@@ -37,13 +39,17 @@ def within(kind: str, name: str) -> Iterator[None]:
         raise Refusal(f"{kind} {name!r}: it refers to itself, or is nested too deeply") from None
 
 
+def scaled(operator: str, formula: Formula, factor: float) -> Formula:
+    return formula if factor == 1 else joined(operator, formula, number(factor))
+
+
 def references(reaction: Any) -> list[Any]:
     return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
 
 
 class Symbols:
-    def __init__(self, model: Any, given: Mapping[str, float]) -> None:
-        self.translator = Translator(model)
+    def __init__(self, model: Any, given: Mapping[str, float], in_molecules: bool) -> None:
+        self.model, self.in_molecules, self.translator = model, in_molecules, Translator(model)
         self.elements: dict[str, Any] = {}
         self.locals: dict[str, dict[str, str]] = {}  # by reaction and id, the name that we give
         self._declare(model)
@@ -97,11 +103,21 @@ class Symbols:
         is_point = self.elements[compartment].getSpatialDimensionsAsDouble() == 0
         return None if is_point else Formula(compartment)
 
+    def molecules(self, name: str) -> float:
+        """Return what a unit of an element's value is multiplied by."""
+        if not self.in_molecules or self.kind(name) != "species":
+            return 1.0
+        unit = substance_unit(self.model, self.elements[name])
+        if (factor := molecules_in(self.model, unit)) is None:
+            cause = f"is measured in {unit!r}" if unit else "has no substance unit"
+            raise Refusal(f"species {name!r}: it {cause}, which molecules=True cannot convert")
+        return factor
+
     def _meaning(self, name: str) -> Formula:
         if self.kind(name) == "reaction":
             return self.law(self.elements[name])
-        size = self.size(name)
-        return joined("/", Formula(name), size) if size else Formula(name)
+        amount, size = scaled("/", Formula(name), self.molecules(name)), self.size(name)
+        return joined("/", amount, size) if size else amount
 
     def formula(self, element: Any, own: Mapping[str, str] = {}) -> Formula:
         return self.translator.translate(element.getMath(), lambda x: self._meaning(own.get(x, x)))
@@ -112,12 +128,16 @@ class Symbols:
                 raise ValueError("it has no kinetic law")
             return self.formula(reaction.getKineticLaw(), self.locals[reaction.getId()])
 
-    def new_value(self, name: str, element: Any) -> Formula:
-        """Return the value that a rule or an assignment gives; for a species, the amount."""
+    def new_value(self, name: str, element: Any, is_kept: bool = False) -> Formula:
+        """Return the value that a rule or an assignment gives; for a species, the amount.
+
+        If the stated value `is_kept` from the time of a trigger, the size is still the present one.
+        """
         if self.kind(name) == "reaction":
             raise ValueError(f"{name!r} is a reaction, whose rate cannot be set")
         value, size = self.formula(element), self.size(name)
-        return joined("*", value, size) if size else value
+        value = call("at_trigger", value) if is_kept else value
+        return scaled("*", joined("*", value, size) if size else value, self.molecules(name))
 
     def _read_rules(self, model: Any) -> dict[str, Formula]:
         rules = {}
@@ -144,8 +164,12 @@ class Symbols:
         if kind == "species":
             if element.isSetInitialConcentration():
                 size = Formula(element.getCompartment())
-                return joined("*", number(element.getInitialConcentration()), size)
-            return number(element.getInitialAmount()) if element.isSetInitialAmount() else None
+                amount = joined("*", number(element.getInitialConcentration()), size)
+            elif element.isSetInitialAmount():
+                amount = number(element.getInitialAmount())
+            else:
+                return None
+            return scaled("*", amount, self.molecules(name))
         if kind == "compartment":
             return number(element.getSize()) if element.isSetSize() else None
         if kind == "speciesReference":
@@ -153,7 +177,7 @@ class Symbols:
         return number(element.getValue()) if kind != "reaction" and element.isSetValue() else None
 
     def _initial_values(self, model: Any, given: Mapping[str, float]) -> dict[str, float]:
-        """What has no finite value is left out, and is an error only where it is needed."""
+        """What has no value is left out, and is an error only where it is needed."""
         formulas = {name: x for name in self.elements if (x := self._stated(name))}
         for assignment in model.getListOfInitialAssignments():
             with within("the initial assignment to", name := assignment.getSymbol()):
@@ -164,7 +188,7 @@ class Symbols:
         for name, value in given.items():
             if name not in known:
                 raise ValueError(f"it has no parameter {name!r} to set{suggestion(name, known)}")
-            formulas[name] = number(check_real(f"the parameter {name!r}", value))
+            formulas[name] = number(check_number(f"the parameter {name!r}", value))
         formulas |= self.rules
         reads = {name: sorted(names_read(x.text) - {TIME}) for name, x in formulas.items()}
         try:
@@ -177,7 +201,9 @@ class Symbols:
         for name in order:
             if lacking := [x for x in reads.get(name, ()) if x not in values]:
                 self._lacking[name] = self._lacking.get(lacking[0], lacking[0])
-            elif name in formulas and math.isfinite(value := value_of(formulas[name].text, values)):
+            elif name in formulas and not math.isnan(
+                value := value_of(formulas[name].text, values)
+            ):
                 values[name] = value
         del values[TIME]
         return values
