@@ -16,8 +16,10 @@ if _typing.TYPE_CHECKING:
     from brian2_dca import plotting as plotting
     from brian2_dca import reactions as reactions
     from brian2_dca import sampling as sampling
-    from brian2_dca.brian.cells.groups import CableCell as CableCell
+    from brian2_dca.brian.cells.cable_cell import CableCell as CableCell
+    from brian2_dca.brian.cells.cable_group import CableGroup as CableGroup
     from brian2_dca.brian.cells.groups import CellGroup as CellGroup
+    from brian2_dca.brian.cells.lfp import LFPMonitor as LFPMonitor
     from brian2_dca.brian.cells.morphology import load_morphology as load_morphology
     from brian2_dca.brian.mechanisms.group import MechanismGroup as MechanismGroup
     from brian2_dca.brian.mechanisms.synapses import MechanismSynapses as MechanismSynapses
@@ -46,7 +48,8 @@ _sys.meta_path.append(_FormerNames())
 _sys.modules[f"{__name__}.ensemble"] = _sys.modules[ensemble.__module__]
 
 _HOMES = {
-    "CableCell": "brian.cells.groups",
+    "CableCell": "brian.cells.cable_cell",
+    "CableGroup": "brian.cells.cable_group",
     "CellGroup": "brian.cells.groups",
     "ExactNeuronGroup": "brian.neurons.presets",
     "ExactPoissonGroup": "brian.neurons.presets",
@@ -54,6 +57,7 @@ _HOMES = {
     "ExactSpikeGeneratorGroup": "brian.neurons.presets",
     "ExactSpikeMonitor": "brian.neurons.exact_monitor",
     "ExactSynapses": "brian.neurons.synapses",
+    "LFPMonitor": "brian.cells.lfp",
     "MarkovGroup": "brian.neurons.group",
     "Mechanism": "nmodl",
     "MechanismGroup": "brian.mechanisms.group",

@@ -194,7 +194,7 @@ def morphology(
 
     Parameters
     ----------
-    cell : CableCell or SpatialNeuron
+    cell : CableCell, CableGroup or SpatialNeuron
     values : str or array_like
         The name of a variable of the cell, or one value for each compartment that is drawn.
     where : str or indices, optional
@@ -209,6 +209,7 @@ def morphology(
         Where to draw.
     """
     check_choice("plane", plane, [a + b for a in "xyz" for b in "xyz" if a != b])
+    cell = getattr(cell, "compartments", cell)
     shown = np.arange(len(cell)) if where is None else where
     shown = cell.region(shown) if hasattr(cell, "region") else np.arange(len(cell))[shown]
     if isinstance(values, str):
@@ -222,7 +223,7 @@ def morphology(
     unit = values.get_best_unit() if hasattr(values, "get_best_unit") else 1
     levels = np.full(len(cell), np.nan)
     levels[shown] = values / unit
-    ends, widths = _outline(cell.morphology, plane)
+    ends, widths = _outline(cell, plane)
     ax = _axes(ax)
     from matplotlib import collections, colormaps
 
@@ -247,9 +248,16 @@ def morphology(
     return ax
 
 
-def _outline(root: Any, plane: str) -> tuple[np.ndarray, np.ndarray]:
+def _outline(cell: Any, plane: str) -> tuple[np.ndarray, np.ndarray]:
     """Return each compartment's two ends and its diameter, in um."""
-    pending, ends, widths = [root.generate_coordinates()], [], []
+    shape = vars(cell).get("_shape")
+    if shape is not None and "z" in cell.variables and np.isfinite(shape.ends).all():
+        centres = np.column_stack([cell.x_[:], cell.y_[:], cell.z_[:]])
+        moved = shape.ends + (centres - shape.ends.mean(axis=1))[:, None]
+        return 1e6 * moved[:, :, [*map("xyz".index, plane)]], 1e6 * shape.diameter
+    if not hasattr(cell, "morphology"):
+        raise ValueError(f"a section of {cell.name} has no coordinates; see generate_coordinates()")
+    pending, ends, widths = [cell.morphology.generate_coordinates()], [], []
     while pending:
         section = pending.pop()
         pending += reversed(list(section.children))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from brian2_dca.nmodl.analysis.checker import check
@@ -87,6 +88,12 @@ def _load(source: Source, file: str) -> tuple[Mechanism, list[str]]:
     texts = {f"{mechanism._at(line)}: {why}": surprising for line, why, surprising in notes}
     object.__setattr__(mechanism, "notes", tuple(x.removeprefix(f"{file}, ") for x in texts))
     return mechanism, [text for text, surprising in texts.items() if surprising]
+
+
+@functools.lru_cache(maxsize=256)
+def variant_of(mechanism: Mechanism, second_order: int, is_imported: bool) -> Mechanism:
+    """Return the same object for the same request, so that its code is made once."""
+    return replace(mechanism, _second_order=second_order, _is_imported=is_imported)
 
 
 def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:

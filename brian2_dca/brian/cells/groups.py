@@ -1,11 +1,12 @@
-"""Cells of one compartment, and cells with a morphology."""
+"""Cells of one compartment."""
 
 from __future__ import annotations
 
+import importlib
 from typing import Any
 
 import numpy as np
-from brian2 import Morphology, NeuronGroup, Quantity, SpatialNeuron, cm, meter, mV, ohm, uF
+from brian2 import NeuronGroup, Quantity, cm, meter, mV, ohm, uF
 
 from brian2_dca.brian.cells.membrane import (
     Membrane,
@@ -14,11 +15,10 @@ from brian2_dca.brian.cells.membrane import (
     positive,
     starting_values,
 )
-from brian2_dca.brian.cells.regions import regions_of
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.checks import check_integer
 
-__all__ = ["CableCell", "CellGroup"]
+__all__ = ["CellGroup"]
 
 # NEURON's defaults, but for the threshold.
 CM, RI, CELSIUS, V_INIT, THRESHOLD = 1 * uF / cm**2, 35.4 * ohm * cm, 6.3, -65 * mV, 0 * mV
@@ -28,8 +28,6 @@ _POINT = """dv/dt = (I/area - i_membrane)/(Cm + g_membrane*dt) : volt
             area : meter**2 (constant)
             diameter : meter (constant)
             Cm : farad/meter**2 (constant)"""
-_CABLE = """Im = I/area - i_membrane - g_membrane*(v - v_start) : amp/meter**2
-            v_start : volt"""
 
 
 class CellGroup(Membrane, NeuronGroup):
@@ -84,68 +82,8 @@ class CellGroup(Membrane, NeuronGroup):
         self._furnish(values, {"soma": np.arange(n)})
 
 
-class CableCell(Membrane, SpatialNeuron):
-    """A `SpatialNeuron` into which NMODL mechanisms are inserted.
-
-    It has the variables of a `CellGroup`, with one value for each compartment.
-
-    Parameters
-    ----------
-    morphology : Morphology
-        From `load_morphology`, or any of Brian2's.
-    Ri : Quantity
-        The axial resistivity of the whole cell.
-    threshold_location : int, optional
-        The compartment that spikes. By default the middle of the soma, or else the first.
-    Cm, celsius, v_init, threshold, equations, dt, clock, namespace, name : optional
-        As for `CellGroup`.
-    """
-
-    def __init__(
-        self,
-        morphology: Morphology,
-        *,
-        Ri: Quantity = RI,
-        Cm: Quantity = CM,
-        celsius: Any = CELSIUS,
-        v_init: Quantity = V_INIT,
-        threshold: Quantity | None = THRESHOLD,
-        threshold_location: Any = None,
-        equations: Any = None,
-        dt: Quantity | None = None,
-        clock: Any = None,
-        namespace: dict[str, Any] | None = None,
-        name: str = "cablecell*",
-    ) -> None:
-        back_end("CableCell")
-        if not isinstance(morphology, Morphology):
-            raise TypeError(
-                f"expected a Morphology, as load_morphology returns, got {morphology!r}"
-            )
-        n, regions = morphology.total_compartments, regions_of(morphology)
-        values = starting_values(n, celsius, v_init, threshold) | {"Cm": positive("Cm", Cm, CM, n)}
-        place = _centre(morphology, regions) if threshold_location is None else threshold_location
-        place = np.squeeze(place.indices[:]) if hasattr(place, "indices") else place
-        place = check_integer("threshold_location", place, 0, n - 1)
-        SpatialNeuron.__init__(
-            self,
-            morphology,
-            cell_equations(_CABLE, equations, threshold),
-            Ri=positive("Ri", Ri, RI, 1).reshape(()),
-            threshold_location=None if threshold is None else place,
-            method="euler",
-            **crossing(threshold),
-            **{"dt": dt, "clock": clock, "namespace": namespace, "name": name},
-        )
-        self._furnish(values, regions)
-
-    def _default_sites(self) -> Any:
-        return [_centre(self.morphology, self._regions)]
-
-
-def _centre(morphology: Morphology, regions: Any) -> int:
-    """The compartment of the soma that is nearest to where distances start, or else the first."""
-    section, distances = morphology, list(np.asarray(morphology.distance))
-    while (section := next(iter(section.children), None)) is not None and section.type == "soma":
-        distances += list(np.asarray(section.distance))
-    return int(np.argmin(distances)) if morphology.type == "soma" else regions.get("soma", [0])[0]
+def __getattr__(name: str) -> Any:
+    """Stored pickles know `CableCell` by this module."""
+    if name == "CableCell":
+        return importlib.import_module("brian2_dca.brian.cells.cable_cell").CableCell
+    raise AttributeError(name)

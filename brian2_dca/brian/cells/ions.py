@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from brian2 import amp, meter, mmolar, volt
@@ -72,12 +72,21 @@ def _runs(mask: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(mask, prepend=False, append=False))
 
 
+class Style(NamedTuple):
+    """NEURON's `ion_style` in each compartment, in place of what the mechanisms would imply."""
+
+    is_reset: np.ndarray
+    follows_at_start: np.ndarray
+    follows_in_steps: np.ndarray
+
+
 @dataclass
 class Ion:
     name: str
     valence: float | None
     #: The cell's variable for each quantity.
     names: dict[str, str] = field(default_factory=dict)
+    style: Style | None = None
 
     def default(self, quantity: str) -> float:
         """In SI units."""
@@ -130,7 +139,7 @@ class Ions:
             self._add_variables(
                 ion, [x for x in QUANTITIES if x != "diffusive" or x == use.quantity]
             )
-        return {x: self.ions[use.ion].names[use.quantity] for x, use in mechanism._ions.items()}
+        return {name: self.name_of(mechanism, name) for name in mechanism._ions}
 
     def add(self, insertion: Insertion, mechanism: Mechanism) -> None:
         for name, valence in mechanism._valences:
@@ -159,6 +168,8 @@ class Ions:
 
     def _follows(self, ion: Ion, in_each_step: bool) -> np.ndarray:
         """Where the reversal potential is set by Nernst's equation."""
+        if ion.style:
+            return ion.style.follows_in_steps if in_each_step else ion.style.follows_at_start
         own = self._where(ion, ["reversal"], True, self.insertions)
         return self._where(ion, SIDES, in_each_step, self.insertions) & ~own
 
@@ -178,10 +189,22 @@ class Ions:
         slope = 1e-3 * THERMAL_VOLTAGE / ion.valence
         yield Call(nernst, (*arrays, self._array("celsius"), slope, _runs(where)))
 
-    def step_calls(self) -> list[Call]:
+    def step_calls(self, low: int, high: int) -> list[Call]:
+        """Return those for the compartments from `low` up to `high`."""
+        here = np.zeros(len(self.cell), dtype=bool)
+        here[low:high] = True
         return [
-            x for ion in self.ions.values() for x in self._nernst(ion, self._follows(ion, True))
+            x for y in self.ions.values() for x in self._nernst(y, self._follows(y, True) & here)
         ]
+
+    def name_of(self, mechanism: Mechanism, name: str) -> str:
+        """Return the cell's name for one of a mechanism's ion variables."""
+        use = mechanism._ions[name]
+        return self.ions[use.ion].names[use.quantity]
+
+    def is_read(self, name: str) -> bool:
+        uses = (x.sites.mechanism._ions.get(name) for x in self.insertions)
+        return any(use and use.read for use in uses)
 
     @property
     def written_in_a_step(self) -> set[Any]:
@@ -191,7 +214,10 @@ class Ions:
     def _resets(self, insertions: Sequence[Insertion]) -> Iterator[Call]:
         for ion in self.ions.values():
             for quantities in (SIDES, ["diffusive"]):
-                runs = _runs(self._where(ion, quantities, True, insertions))
+                where = self._where(ion, quantities, True, insertions)
+                if ion.style and quantities is SIDES:
+                    where = ion.style.is_reset & self._mask(insertions)
+                runs = _runs(where)
                 for x in quantities if len(runs) else ():
                     starts = self._array(ion.names[STARTS[x]])
                     yield Call(reset, (self._array(ion.names[x], True), starts, runs))
@@ -199,7 +225,8 @@ class Ions:
             sites, index = insertion.sites, insertion.host.sites  # type: ignore[union-attr]
             for name in pools_of(sites.mechanism):
                 use = sites.mechanism._ions[name]
-                starts = self._array(self.ions[use.ion].names[STARTS[use.quantity]])
+                ion = self.ions[use.ion]  # with a style, what is not reset stays as it is
+                starts = self._array(ion.names[use.quantity if ion.style else STARTS[use.quantity]])
                 yield Call(gather, (sites.starts[name], starts, index, 1.0, 0, sites.n))
 
     def start(self, insertions: Sequence[Insertion], namespace: Any) -> None:
@@ -231,7 +258,7 @@ class Ions:
 
     def _surprises(self, fresh: Sequence[Insertion]) -> Iterator[str]:
         new = self._mask(fresh) & ~self._mask([x for x in self.insertions if x.sites.initialized])
-        for ion in self.ions.values():
+        for ion in (x for x in self.ions.values() if not x.style):
             e, follows = ion.names["reversal"], self._follows(ion, False)
             if ion.valence and self._differs(e, ion.default("reversal"), follows & new):
                 yield (
@@ -248,7 +275,7 @@ class Ions:
                         f"as in NEURON, the {name} that was set gives way to {start} where a "
                         f"mechanism writes a concentration of {ion.name}; set {start}"
                     )
-        for insertion in fresh:
+        for insertion in (x for x in fresh if not x.sites.mechanism._is_imported):
             yield from self._ignored_defaults(insertion)
 
     def _ignored_defaults(self, insertion: Insertion) -> Iterator[str]:

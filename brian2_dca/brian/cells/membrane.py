@@ -20,10 +20,18 @@ from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
 from brian2_dca.brian.step.running import is_running
-from brian2_dca.brian.step.variables import Indices, array_of, check_expression, evaluated
+from brian2_dca.brian.step.variables import (
+    Indices,
+    array_of,
+    check_expression,
+    evaluated,
+    known_values,
+)
 from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.engine.exchange import gather_run
+from brian2_dca.nmodl.engine.phases import clear_all
+from brian2_dca.nmodl.loading import variant_of
 from brian2_dca.nmodl.solvers.lowering import lower
 
 #: The keywords of `insert` and `place` that go to the `MechanismGroup`.
@@ -71,19 +79,31 @@ class Interior:
     """The cell as its mechanisms see it."""
 
     def __init__(self, cell: Any) -> None:
-        self.cell, self.ions = cell, Ions(cell)
+        self.cell, self.ions, self.edges = cell, Ions(cell), [0, len(cell)]
+        #: Until the cell has started, the `v_init` that it was made with.
+        self.first_v_init: np.ndarray | None = None
+
+    def review_start(self) -> None:
+        """Warn of a `v_init` that has been set in vain."""
+        first, self.first_v_init, variables = self.first_v_init, None, self.cell.variables
+        if first is not None:
+            v, v_init = (known_values(variables[name]) for name in ("v", "v_init"))
+            if v is not None and v_init is not None and ((v == first) & (v_init != first)).any():
+                text = "starts from its v, and not from the new v_init; call initialize() for that"
+                warnings.warn(f"{self.cell.name} {text}", stacklevel=2)
 
     def start(self, first: Insertion, namespace: Any) -> None:
+        self.review_start()
         fresh = (x for x in self.ions.insertions if x.active or x is first)
         self.ions.start([x for x in fresh if not x.sites.initialized], namespace)
 
-    def calls(self) -> list[Call]:
+    def calls(self, low: int, high: int) -> list[Call]:
         """A cable needs the v at which the currents and conductances are computed."""
-        variables, calls = self.cell.variables, self.ions.step_calls()
+        variables, calls = self.cell.variables, self.ions.step_calls(low, high)
         if "v_start" in variables:
             back_end().forget(variables["v_start"])
             arrays = array_of(variables["v_start"]), array_of(variables["v"])
-            calls.append(Call(gather_run, (*arrays, 0, 1.0, 0, len(self.cell))))
+            calls.append(Call(gather_run, (*arrays, 0, 1.0, low, high)))
         return calls
 
     @property
@@ -100,10 +120,15 @@ class Membrane:
     contained_objects: list[Any]
     __len__: Any
 
+    _second_order, _threads = 0, 1
+    #: The further variables that hold currents of the last step.
+    _results: tuple[str, ...] = ()
+
     def _furnish(self, values: Mapping[str, Any], regions: Mapping[str, np.ndarray]) -> None:
         for name, value in values.items():
             setattr(self, name, value)
         self._regions, self._interior = regions, Interior(self)
+        self._interior.first_v_init = np.array(known_values(self.variables["v_init"]))
         record_creation_line(self, *self.contained_objects)
 
     def resolve_all(
@@ -140,6 +165,9 @@ class Membrane:
             `site_ids`, `mechanism_id`, `threads` and `name`. A parameter that has one of these
             names goes in the dictionary `parameters`.
         """
+        return self._insert(mechanism, where, keywords, get_local_namespace(level=1))
+
+    def _insert(self, mechanism: Any, where: Any, keywords: Any, namespace: Any) -> MechanismGroup:
         mechanism, sites = _of_kind(mechanism, "density"), self._sites("where", where)
         taken = [x.host.sites for x in self._insertions_of(mechanism)]  # type: ignore[union-attr]
         counts = np.bincount(np.concatenate([sites, *taken]))
@@ -148,7 +176,8 @@ class Membrane:
                 f"{mechanism.name} would be inserted twice in compartment {counts.argmax()} of "
                 f"{self.name}; to change a parameter, set it on the group that insert returned"
             )
-        return self._add(mechanism, sites, keywords, get_local_namespace(level=1))
+        self._identify(keywords, sites, np.zeros(len(sites), dtype=np.uint64))
+        return self._add(mechanism, sites, keywords, namespace)
 
     def place(
         self, mechanism: Mechanism | str | os.PathLike[str], sites: Any = None, **keywords: Any
@@ -158,24 +187,43 @@ class Membrane:
         By default there is one on each cell of a `CellGroup`, or one in the middle of the soma of
         a `CableCell`. Other arguments are those of `insert`.
         """
+        return self._place(mechanism, sites, keywords, get_local_namespace(level=1))
+
+    def _place(self, mechanism: Any, sites: Any, keywords: Any, namespace: Any) -> MechanismGroup:
         mechanism = _of_kind(mechanism, "point")
         sites = self._sites("sites", self._default_sites() if sites is None else sites)
         taken = [x.host.sites for x in self._insertions_of(mechanism)]  # type: ignore[union-attr]
-        if "cell_ids" not in keywords:  # so that each site has its own noise
-            ranks = ranks_on_cells(np.concatenate([*taken, sites]))
-            keywords.setdefault("site_ids", ranks[-len(sites) :])
-        return self._add(mechanism, sites, keywords, get_local_namespace(level=1))
+        self._identify(
+            keywords, sites, ranks_on_cells(np.concatenate([*taken, sites]))[-len(sites) :]
+        )
+        return self._add(mechanism, sites, keywords, namespace)
+
+    def _identify(self, keywords: dict[str, Any], sites: np.ndarray, ranks: np.ndarray) -> None:
+        """Give each site its own noise. `ranks` count a mechanism's sites in each compartment."""
+        if "cell_ids" not in keywords:
+            keywords.setdefault("site_ids", ranks)
 
     def initialize(self) -> None:
         """Set ``v`` to ``v_init``, and start the ions and all mechanisms anew, like finitialize.
 
         The first run does the latter by itself, with the ``v`` that it finds.
         """
+        self._initialize(get_local_namespace(level=1))
+
+    def _initialize(self, namespace: Any) -> None:
         back_end().will_write(self)
-        self.v, insertions = "v_init", self._interior.ions.insertions
+        ions, self._interior.first_v_init = self._interior.ions, None
+        currents = [ion.names["current"] for ion in ions.ions.values()]
+        currents += ["i_membrane", "g_membrane", *self._results]
+        v, v_init, insertions = self.variables["v"], self.variables["v_init"], ions.insertions
+        calls = [Call(clear_all, (array_of(self.variables[name]),)) for name in currents]
+        calls.append(Call(gather_run, (array_of(v), array_of(v_init), 0, 1.0, 0, len(self))))
+        back_end().perform(calls)
+        for name in ("v", *currents):
+            back_end().forget(self.variables[name])
         if "not_refractory" in self.variables:
             self.not_refractory = False
-        self._interior.ions.start(insertions, get_local_namespace(level=1))
+        ions.start(insertions, namespace)
         for insertion in () if is_running() else insertions:
             insertion.seed.stop_using()
 
@@ -196,12 +244,23 @@ class Membrane:
         if not (isinstance(channels, Quantity) and have_same_dimensions(channels, meter**-2)):
             return channels
         density = site_values("channels", channels, channels.dim, len(sites))
-        return np.rint(density * self.variables["area"].get_value()[sites]).astype(np.int64)
+        expected = density * self.variables["area"].get_value()[sites]
+        if few := np.count_nonzero(is_few := (expected > 0) & (expected <= 0.5)):
+            warnings.warn(
+                f"{self.name}: {few} compartments would round to no channel, and get one each. "
+                "That keeps their mean conductance, but gives too little noise; use larger ones",
+                NmodlWarning,
+                stacklevel=5,
+            )
+        return np.rint(expected).astype(np.int64) + is_few
 
     def _add(
         self, mechanism: Mechanism, sites: np.ndarray, keywords: dict[str, Any], namespace: Any
     ) -> MechanismGroup:
         options, parameters = _sorted_out(mechanism, keywords, self.name)
+        if self._second_order:
+            mechanism = variant_of(mechanism, self._second_order, mechanism._is_imported)
+        options.setdefault("threads", self._threads)
         variables, ions = mechanism._variables, self._interior.ions
         spellings = {y: x for x, y in attribute_names(mechanism).items()}
         expressions = {}
@@ -267,5 +326,5 @@ def _outputs(mechanism: Mechanism) -> dict[str, Any]:
     if "conductance" in lower(mechanism).phases:
         return {"current": "i_membrane", "conductance": "g_membrane"}
     text = "dI/dv cannot be derived, so the membrane step is explicit in this current"
-    warnings.warn(f"{mechanism.file}: {text}", NmodlWarning, stacklevel=4)
+    warnings.warn(f"{mechanism.file}: {text}", NmodlWarning, stacklevel=5)
     return {"current": "i_membrane"}

@@ -23,8 +23,6 @@ from brian2_dca.checks import check_integer, check_real
 from brian2_dca.model_files import decode, read
 
 READERS = {".swc": read_swc, ".asc": read_neurolucida}
-#: Brian2 walks a morphology by recursion, with up to three frames of the stack for each level.
-DEEPEST = 250
 
 
 def _odd_count(length: Quantity) -> int:
@@ -53,14 +51,6 @@ def _replace_axon(root: Branch, stub: list[list[float]]) -> None:
         piece = Branch("axon", np.array([[x, y, z, diameter], [x, y - length, z, diameter]]), at)
         parent.children.append(piece)
         parent, at, y = piece, END, y - length
-
-
-def _check_depth(root: Branch) -> None:
-    depths = {root: 1}
-    for branch in root.walk():
-        if depths[branch] > DEEPEST:
-            raise Fault(f"{branch.describe()} is more than {DEEPEST} sections from the root")
-        depths |= dict.fromkeys(branch.children, depths[branch] + 1)
 
 
 def load_morphology(
@@ -107,7 +97,6 @@ def load_morphology(
         root = without_empty_branches(rooted_at_soma(root))
         if stub is not None:
             _replace_axon(root, stub)
-        _check_depth(root)
         return sections_of(root, count)
     except Fault as fault:
         raise ValueError(

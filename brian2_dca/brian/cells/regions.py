@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import Morphology, Subgroup
+from brian2 import Subgroup
 
 from brian2_dca.brian.mechanisms.host import whole_numbers
 
@@ -14,23 +14,6 @@ SYNONYMS = {
     **dict.fromkeys(["dend", "dendrite"], "basal"),
     **{"apic": "apical", "somatic": "soma", "axonal": "axon"},
 }
-
-
-def regions_of(morphology: Morphology) -> dict[str, np.ndarray]:
-    """A section's region is its type, or else its name as a child, or else its parent's region."""
-    labels: list[str] = []
-    pending = [(morphology, "")]
-    while pending:
-        section, label = pending.pop()
-        label = section.type or label
-        labels += [SYNONYMS.get(label, label)] * section.n
-        for child in reversed(list(section.children)):
-            name = section.children.name(child) or ""
-            inherited = "" if label == "soma" else label
-            pending.append(
-                (child, name.rstrip("0123456789_") if name.strip("LR123456789") else inherited)
-            )
-    return {name: np.flatnonzero(np.equal(labels, name)) for name in dict.fromkeys(labels) if name}
 
 
 def compartments(what: str, where: Any, cell: Any, regions: Mapping[str, np.ndarray]) -> np.ndarray:

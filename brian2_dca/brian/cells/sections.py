@@ -1,19 +1,20 @@
 """Joins the compartments of traced branches as Brian2's sections.
 
 Brian2 attaches children only to the end of a section. A branch with a child elsewhere is cut after
-the compartment that carries it, and that compartment's far half moves into what follows.
+the compartment that carries it, and that compartment's far half moves into what follows. That
+is for plain Brian2; our cells read the true joints.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, Section, um
+from brian2 import Morphology, Quantity, Section, um
 
+from brian2_dca.brian.step.sections import copy_of, walk
 from brian2_dca.cable.compartments import Compartments, compartments_of
 from brian2_dca.cable.tracing import END, MIDDLE, START, Branch
 
@@ -26,23 +27,42 @@ TYPES = {"basal": "dend", "apical": "apic"}
 class TracedSection(Section):
     """A section whose measures come from all of its traced points, not only from `outline`."""
 
-    def __init__(self, outline: np.ndarray, measures: Compartments, type: str) -> None:
+    #: The true halves, and the true place on the parent's last compartment.
+    _joint: tuple[np.ndarray, float] | None = None
+
+    def __init__(
+        self,
+        outline: np.ndarray,
+        measures: Compartments,
+        type: str,
+        joint: tuple[np.ndarray, float] | None,
+    ) -> None:
         x, y, z, diameter = outline.T * um
         super().__init__(diameter, len(outline) - 1, x=x, y=y, z=z, type=type)
-        self._outline, self._measures = outline, measures
+        self._outline, self._measures, self._joint = outline, measures, joint
 
     def copy_section(self) -> TracedSection:
-        return TracedSection(self._outline, self._measures, self.type)
+        return TracedSection(self._outline, self._measures, self.type, self._joint)
 
-    def __deepcopy__(self, memo: Any) -> TracedSection:
+    def __deepcopy__(self, memo: Any) -> Morphology:
         """The default would need ten frames of the stack for each level of the tree."""
-        if self.parent is not None and id(self.parent) not in memo:
-            copy.deepcopy(self.parent, memo)
-            return memo[id(self)]
-        memo[id(self)] = twin = self.copy_section()
-        for child in self.children:
-            twin.children.add(self.children.name(child), copy.deepcopy(child, memo))
-        return twin
+        root = self
+        while root.parent is not None:
+            root = root.parent
+        memo.update({id(section): twin for section, twin in copy_of(root).items()})
+        return memo[id(self)]
+
+    @property
+    def total_compartments(self) -> int:
+        return sum(section.n for section in walk(self))
+
+    @property
+    def total_sections(self) -> int:
+        return sum(1 for _ in walk(self))
+
+    @property
+    def ends_at_centre(self) -> bool:
+        return bool(self._measures.halves[-1, 1] == NO_RESISTANCE)
 
     @property
     def length(self) -> Quantity:
@@ -74,8 +94,7 @@ class TracedSection(Section):
 
     @property
     def end_distance(self) -> Quantity:
-        ends_at_centre = self._measures.halves[-1, 1] == NO_RESISTANCE
-        return self.distance[-1] + self.length[-1] / 2 * (not ends_at_centre)
+        return self.distance[-1] + self.length[-1] / 2 * (not self.ends_at_centre)
 
 
 @dataclass(frozen=True)
@@ -86,6 +105,7 @@ class _Joint:
     end: np.ndarray  # Brian2's coordinates are relative to this
     resistance: float
     distance: float
+    at: float = END
 
 
 def _cut(branch: Branch, n: int, joint: _Joint) -> dict[float, _Joint]:
@@ -103,15 +123,20 @@ def _cut(branch: Branch, n: int, joint: _Joint) -> dict[float, _Joint]:
         part.halves[0, 0] += joint.resistance
         beyond = whole.halves[last, 1] if last in inside else 0.0
         part.halves[-1, 1] = NO_RESISTANCE if last in inside else part.halves[-1, 1]
+        true = whole.halves[first : last + 1], joint.at
         kind = TYPES.get(branch.region, branch.region)
-        section = TracedSection(outline[first : last + 2] - [*joint.end, 0], part, kind)
+        section = TracedSection(outline[first : last + 2] - [*joint.end, 0], part, kind, true)
         if joint.section is not None:
             joint.section.children.add(kind, section, automatic_name=True)
         joint, first = _Joint(section, outline[last + 1, :3], beyond, abs(start + length)), last + 1
         if last == carrier[START]:
-            joints[START] = replace(joint, resistance=whole.halves[0, 0], distance=abs(start))
+            joints[START] = replace(
+                joint, resistance=whole.halves[0, 0], distance=abs(start), at=START
+            )
         if last == carrier[MIDDLE]:
-            joints[MIDDLE] = replace(joint, resistance=0.0, distance=whole.distance[last])
+            joints[MIDDLE] = replace(
+                joint, resistance=0.0, distance=whole.distance[last], at=MIDDLE
+            )
     return joints | {END: joint}
 
 

@@ -28,13 +28,13 @@ from brian2_dca.jit.calls import Call
 from brian2_dca.nmodl import Mechanism, NmodlWarning, load_mechanism
 from brian2_dca.nmodl.engine.exchange import gather
 from brian2_dca.nmodl.engine.sites import Sites
-from brian2_dca.nmodl.solvers.lowering import makes_spikes
+from brian2_dca.nmodl.solvers.lowering import NEXT_TWIN, makes_spikes
 from brian2_dca.nmodl.solvers.standard import check_correlation, writes_ions
 from brian2_dca.rng.located import MECHANISM_ID
 
 __all__ = ["MechanismGroup"]
 
-STATE_FORMAT = 2
+STATE_FORMAT = 3
 _ATTRIBUTES = {
     *"start stop events namespace variables codeobj_class indices mechanism host method".split(),
     *"sites cell_ids site_ids mechanism_id channel_states group source spikes".split(),
@@ -192,6 +192,8 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
         self._insertion = Insertion(
             self.name, self._sites, inputs, self._seed, self.clock, threads, order
         )
+        if self._host:
+            self._sites.pair_up(self._host.sites)
         self._create_variables(inputs)
         self._join_host()
         self._open()
@@ -243,9 +245,7 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
             self.add_dependency(target.group)
         if self._host:
             self.add_dependency(self._host.group)
-            if self._mechanism._post_event and "spike" not in getattr(
-                self._host.group, "events", {}
-            ):
+            if self._mechanism._post_event and self._host.spike_space is None:
                 message = f"{self._host.group.name} has no threshold, so POST_EVENT never runs"
                 warnings.warn(message, NmodlWarning, stacklevel=3)
         self._planner = HostPlanner.of(self._host.parent if self._host else self)
@@ -377,6 +377,11 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
         sites = self._sites
         check_format(self.name, state, STATE_FORMAT)
         shapes = {name: sites.values(name).shape for name in sites.program.variables}
+        if state["format"] < 3:
+            provisional = {y: state["values"].get(x) for x, y in sites.program.provisional.items()}
+            added = {x: y for x, y in provisional.items() if y is not None}
+            added |= {NEXT_TWIN: sites.values(NEXT_TWIN)} if NEXT_TWIN in shapes else {}
+            state = state | {"values": state["values"] | added}
         if shapes != {name: values.shape for name, values in state["values"].items()}:
             raise ValueError(
                 f"the stored state of {self.name} is of another mechanism or number of sites"

@@ -17,7 +17,13 @@ from brian2.units.fundamentalunits import (
     get_unit_for_display,
 )
 
-from brian2_dca.brian.step.variables import Elements, elements_of, linked_names, parent_of
+from brian2_dca.brian.step.variables import (
+    Elements,
+    elements_of,
+    linked_names,
+    parent_of,
+    spike_space,
+)
 from brian2_dca.nmodl.analysis.model import Variable
 
 AREA = (meter**2).dim
@@ -118,6 +124,18 @@ class Host:
     @property
     def is_spatial(self) -> bool:
         return isinstance(self.parent, SpatialNeuron)
+
+    @property
+    def spike_space(self) -> ArrayVariable | None:
+        """The compartments of a `CableGroup` hear the spikes of its cells."""
+        return vars(self.parent).get("_spikes_of_cells", spike_space(self.parent))
+
+    @property
+    def spikers(self) -> np.ndarray | None:
+        """Whose spikes each site hears, or None for all."""
+        if "_spikes_of_cells" in vars(self.parent):
+            return self.parent._shape.cell[self.in_parent]
+        return None if self.is_spatial else self.in_parent
 
     def check(self, name: Any, dimensions: Any, purpose: str, written: bool) -> None:
         group = self.group

@@ -94,7 +94,8 @@ class Inputs:
     def _link(self, name: str, target: str, purpose: str, written: bool = False) -> None:
         self._check_host(name, target, purpose, written)
         assert self.host is not None
-        if written and len(np.unique(self.host.sites)) < self.n:
+        is_shared = name == "v" and not self.mechanism._sets_voltage  # events take turns
+        if written and not is_shared and len(np.unique(self.host.sites)) < self.n:
             raise ValueError(f"two sites on one cell cannot both write {name} to the host")
         self.links[name] = Target(self.host.group, target, self.host.sites)
 

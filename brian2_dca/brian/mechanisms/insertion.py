@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
@@ -20,11 +20,9 @@ from brian2_dca.brian.step.variables import (
     array_of,
     parent_of,
     refresh_constant_over_dt,
-    spike_space,
     value_of,
 )
 from brian2_dca.jit.calls import Assign, Call, stop_if
-from brian2_dca.jit.team import Threads
 from brian2_dca.nmodl.engine import phases
 from brian2_dca.nmodl.engine.events import Pathway
 from brian2_dca.nmodl.engine.exchange import Link, Share
@@ -48,7 +46,11 @@ class Interior(Protocol):
 
     def start(self, first: Insertion, namespace: Any) -> None: ...
 
-    def calls(self) -> list[Call]: ...
+    def calls(self, low: int, high: int) -> list[Call]:
+        """Return those for the compartments from `low` up to `high`."""
+
+    #: Where each thread's compartments start, and where the last one's end.
+    edges: list[int]
 
     @property
     def writes(self) -> set[Any]: ...
@@ -81,13 +83,19 @@ class Insertion:
         self.space: Any = None
         self.interior: Interior | None = None
         self.warned: set[str] = set()
+        #: For one run: the calls that take its spikes to other queues, and others' to its own.
+        self.outlets: dict[str, Call] = {}
+        self.inlets: dict[str, Call] = {}
+        self.has_inlets = False
+        #: What to do once, in place of the events that INITIAL sends.
+        self.takeover: Callable[[], None] | None = None
         self._links: list[tuple[Elements, Link]] = []
         self._deliveries: list[weakref.ref[Any]] = []
 
     @property
     def slots(self) -> tuple[str, ...]:
         hears_spikes = self.host and self.sites.mechanism._post_event
-        watches = "watch" in self.sites.program.phases
+        watches = "watch" in self.sites.program.phases or self.has_inlets
         return CURRENTS, STATES, *[SPIKES] * bool(hears_spikes), *[WATCHES] * watches
 
     @property
@@ -95,7 +103,7 @@ class Insertion:
         return writes_ions(self.sites.mechanism)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_links": [], "_deliveries": []}
+        return vars(self) | {"_links": [], "_deliveries": [], "outlets": {}, "inlets": {}}
 
     def register(self, pathway: Any) -> int:
         """Return the number by which pending events know a pathway onto these sites."""
@@ -134,10 +142,9 @@ class Insertion:
             back_end().forget(source.variable)
         self._wire()
 
-    def _set_times(self) -> None:
-        back_end().perform(
-            [Assign(self.sites.times[:2], [self.clock.t_ * 1e3, self.clock.dt_ * 1e3])]
-        )
+    def _set_times(self, steps_back: int = 0) -> None:
+        t, dt = self.clock.t_ * 1e3 + self.sites.origin, self.clock.dt_ * 1e3
+        back_end().perform([Assign(self.sites.times[:2], [t - steps_back * dt, dt])])
 
     def _follow_indices(self) -> list[Call]:
         return [call for source, _ in self._links for call in source.calls]
@@ -152,6 +159,12 @@ class Insertion:
             if (pathway := reference()) is not None:
                 pathway.start_connections(anew=again)
         back_end().perform(phases.delivery_calls(sites, 0.0))
+        if self.takeover:
+            self.takeover()
+        elif "watch" in sites.program.phases:  # as at the end of the step before the first
+            self._set_times(steps_back=1)
+            back_end().perform(phases.watch_calls(sites))
+            self._set_times()
 
     def _update_inputs(self, namespace: Any) -> None:
         for name, target in self.inputs.links.items() if namespace is not None else ():
@@ -159,8 +172,9 @@ class Insertion:
                 group = parent_of(target.group)
                 refresh_constant_over_dt(group, {target.name}, namespace)
 
-    def clear_spikes(self) -> None:
-        """Or sites that no longer run would repeat their last ones."""
+    def end_run(self) -> None:
+        """Clear the spikes, or sites that no longer run would repeat their last ones."""
+        self.outlets, self.inlets = {}, {}
         if self.space is not None:
             back_end().perform([Assign(array_of(self.space)[-1:], 0)])
 
@@ -187,15 +201,22 @@ class Insertion:
 
     @property
     def reads(self) -> set[Any]:
-        spikes = [spike_space(self.host.parent)] if self.host and SPIKES in self.slots else []
+        spikes = [self.host.spike_space] if self.host and SPIKES in self.slots else []
         return {*spikes, *(source.variable for source, _ in self._links)} - {None}
+
+    def signed_rows(self, names: Sequence[str]) -> list[tuple[np.ndarray, float]]:
+        """Return what the host gets of these variables, each with its sign."""
+        sites, provisional = self.sites, self.sites.program.provisional
+        return [
+            (sites.values(provisional.get(x, x)), current_sign(sites.mechanism, x)) for x in names
+        ]
 
     def shares(self) -> dict[Any, Share]:
         """What the sites add to each host variable that receives a sum."""
         shares, sites = {}, self.sites
         for target, names in self.inputs.sums.items() if self.host else ():
             whole = self.host.everywhere(target)  # type: ignore[union-attr]
-            rows = [(sites.values(name), current_sign(sites.mechanism, name)) for name in names]
+            rows = self.signed_rows(names)
             index = whole.index[self.host.sites]  # type: ignore[union-attr]
             share = Share(whole.array, whole.index, index, rows, sites.ids)
             if target in self.inputs.spread:
@@ -209,34 +230,62 @@ class Insertion:
         sites, t = self.sites, value_of(self.clock.variables["t"])
         shown = self.space is not None and sites.events
         return [
-            Call(stop_if, (self.unready,), self.ready),
             *self._follow_indices(),
             *phases.opening_calls(sites, t, self.clock.dt_),
+            *self.outlets.values(),
             *([shown.showing(array_of(self.space))] if shown else []),
         ]
 
+    @property
+    def guard(self) -> Call:
+        """Comes first in each slot, since a restore may have gone back to before INITIAL."""
+        return Call(stop_if, (self.unready,), self.ready)
+
+    @property
+    def current_phase(self) -> str:
+        has_slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
+        return "conductance" if has_slope else "current"
+
+    def cuts(self, edges: Sequence[int]) -> list[int] | None:
+        """Return where the sites of each range of the host start, if they need no other range."""
+        host = self.host
+        if not host or len(edges) < 3 or self.threads < len(edges) - 1:
+            return None
+        lanes = np.searchsorted(edges, host.in_parent, "right")
+        for source, link in self._links:
+            is_own = source.variable is host.parent.variables.get(source.variable.name)
+            if (
+                not is_own
+                or source.calls
+                or (np.searchsorted(edges, link.index, "right") != lanes).any()
+            ):
+                return None
+        if (np.diff(lanes) < 0).any():
+            return None
+        return np.searchsorted(lanes, range(1, len(edges) + 1)).tolist()
+
+    def part(self, slot: str, start: int, stop: int) -> list[Call]:
+        """Return the calls for some sites, in the slot of the currents or of the states."""
+        if start == stop:
+            return []
+        if slot == STATES:
+            return phases.advance_part(self.sites, start, stop)
+        return phases.phase_calls(self.sites, self.current_phase, start, stop)
+
     def calls(self, slot: str, sums: Sequence[list[Share]]) -> phases.Calls:
         """`sums` are those to which it is the last to add."""
-        calls = self._calls(slot, sums)
-        return calls and [Call(stop_if, (self.unready,), self.ready), *calls]
-
-    def _threads(self) -> Threads | None:
-        return back_end().threads(self.threads) if self.threads > 1 else None
-
-    def _calls(self, slot: str, sums: Sequence[list[Share]]) -> phases.Calls:
         sites, host = self.sites, self.host
+        threads = back_end().threads(self.threads) if self.threads > 1 else None
         if slot == STATES:
-            advancing = phases.advance_calls(sites, self._threads())
-            return [*advancing, *phases.delivery_calls(sites, 1.0)]
+            return phases.advance_calls(sites, threads)
         if slot == CURRENTS:
-            slope = any(CONDUCTANCE in names for names in self.inputs.sums.values())
-            return phases.current_calls(sites, slope, self._threads(), sums)
+            return phases.current_calls(sites, self.current_phase, threads, sums)
         if slot == WATCHES:
-            return phases.watch_calls(sites) if slot in self.slots else []
-        if slot not in self.slots or not host or (spikes := spike_space(host.parent)) is None:
+            watches = "watch" in sites.program.phases
+            return [*self.inlets.values(), *(phases.watch_calls(sites) if watches else [])]
+        if slot not in self.slots or not host or host.spike_space is None:
             return []
-        cells = None if host.is_spatial else host.in_parent
-        return [*phases.spike_calls(sites, array_of(spikes), cells)]
+        return phases.spike_calls(sites, array_of(host.spike_space), host.spikers)
 
     def check_fingerprints(self, earlier: Sequence[Insertion]) -> None:
         def stream(insertion: Insertion) -> tuple[Any, int]:

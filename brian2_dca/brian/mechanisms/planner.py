@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from brian2_dca.brian.mechanisms.differences import warn_once
-from brian2_dca.brian.mechanisms.insertion import CURRENTS, Insertion
+from brian2_dca.brian.mechanisms.insertion import CURRENTS, STATES, Insertion
+from brian2_dca.brian.mechanisms.lanes import Lanes
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.neighbours import writes_to
 from brian2_dca.brian.step.objects import Operation, Planner, logger, record_creation_line
 from brian2_dca.brian.step.running import Run
 from brian2_dca.brian.step.variables import array_of
 from brian2_dca.jit.calls import Call
-from brian2_dca.nmodl.engine.exchange import Share, clear_left, zero
+from brian2_dca.nmodl.engine.exchange import Share, clear_left, summation, zero
+from brian2_dca.nmodl.engine.phases import closing_calls
 from brian2_dca.rng.located import MECHANISM_ID
 
 #: In these slots a sum has been made, and the host has not yet used it.
@@ -22,6 +25,8 @@ _SUM_IS_FRESH = ("start", "after_start", "before_groups")
 
 #: For each variable that receives a sum, who adds what.
 Terms = dict[Any, list[tuple[Insertion, Share]]]
+#: For each mechanism, the sums to which it is the last to add.
+Sums = dict[Insertion, dict[Any, list[Share]]]
 
 
 class HasInsertion:
@@ -87,27 +92,22 @@ class HostPlanner(Planner):
     def _plan_operations(self, all_terms: Terms) -> None:
         # A sum follows the last mechanism that adds to it. Its terms are ordered by mechanism, so
         # that the rounding does not depend on the groups' names.
-        sums: dict[Insertion, dict[Any, list[Share]]] = {}
+        sums: Sums = {}
         for variable, terms in all_terms.items():
             last = terms[-1][0]
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
             sums.setdefault(last, {})[variable] = [share for _, share in terms]
         for (slot, order), operation in self._operations.items():
-            calls: list[Call] = []
             insertions = [insertion for insertion in self._insertions if insertion.order == order]
-            for insertion in insertions if slot == CURRENTS else ():
-                calls += insertion.opening_calls()
-            for interior in {x.interior for x in insertions if x.interior and slot == CURRENTS}:
-                calls += interior.calls()
-                operation.writes |= interior.writes
+            made = sums if slot == CURRENTS else {}
             for insertion in insertions:
-                made = sums.get(insertion, {}) if slot == CURRENTS else {}
-                calls += insertion.calls(slot, list(made.values()))
                 operation.reads |= insertion.reads
                 operation.writes |= {x.variable for x in insertion.linked(written=True)}
-                operation.writes |= set(made)
-            if calls:
-                operation.plan(calls)
+                operation.writes |= set(made.get(insertion, ()))
+                if insertion.interior and slot == CURRENTS:
+                    operation.writes |= insertion.interior.writes
+            if calls := _calls_of(slot, insertions, made):
+                operation.plan([*(insertion.guard for insertion in insertions), *calls])
 
     def switch(self, insertion: Insertion, active: bool) -> None:
         """Take an insertion's currents out of the sums, or put them back, at once."""
@@ -189,10 +189,34 @@ class HostPlanner(Planner):
 
     def _clear(self) -> None:
         for insertion in self._insertions:
-            insertion.clear_spikes()
+            insertion.end_run()
         self._insertions = []
         for operation in self._operations.values():
             operation.clear()
+
+
+def _calls_of(slot: str, insertions: list[Insertion], sums: Sums) -> list[Call]:
+    """As in NEURON, all mechanisms compute before any of them gets the events that are then due."""
+    interior = next((x.interior for x in insertions if x.interior), None)
+    lanes = Lanes(interior.edges if interior else [0, 0])
+    if slot == CURRENTS:
+        lanes.add([call for insertion in insertions for call in insertion.opening_calls()])
+        if interior:
+            lanes.spread(interior.calls)
+    for insertion in insertions:
+        made = [*sums.get(insertion, {}).values()]
+        if slot not in (CURRENTS, STATES) or len(lanes.edges) == 2:
+            lanes.add(insertion.calls(slot, made))
+            continue
+        if cuts := insertion.cuts(lanes.edges):
+            lanes.spread(partial(insertion.part, slot), cuts)
+        else:
+            lanes.add(insertion.calls(slot, []))
+        for shares in made:
+            lanes.spread(partial(summation, shares))
+    if slot == STATES:
+        lanes.add([call for insertion in insertions for call in closing_calls(insertion.sites)])
+    return lanes.joined()
 
 
 def _covered(variable: Any, terms: list[tuple[Insertion, Share]]) -> np.ndarray:

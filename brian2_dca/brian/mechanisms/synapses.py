@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-from brian2 import Clock, Equations, Quantity, Subgroup
+from brian2 import Clock, Equations, Quantity, Subgroup, usiemens
 from brian2.equations.equations import PARAMETER, SingleEquation
 
 from brian2_dca.brian.mechanisms.group import MechanismGroup
@@ -14,10 +14,12 @@ from brian2_dca.brian.mechanisms.host import brian_names, dimensions_of
 from brian2_dca.brian.mechanisms.insertion import Insertion
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import record_creation_line
-from brian2_dca.brian.step.pathway import KernelPathway, KernelSynapses
-from brian2_dca.brian.step.variables import array_of, parent_of, value_of
+from brian2_dca.brian.step.pathway import IdlePathway, KernelPathway, KernelSynapses
+from brian2_dca.brian.step.variables import array_of, parent_of, spike_space, value_of
 from brian2_dca.checks import check_format
-from brian2_dca.jit.calls import Assign, Call, Calls
+from brian2_dca.jit.calls import Assign, Call, Calls, growing
+from brian2_dca.jit.frames import Buffer
+from brian2_dca.nmodl.engine.netcons import Fan, send_crossings, send_events, spread_fan
 from brian2_dca.nmodl.engine.phases import clear_all, connection_calls, event_calls, set_event_time
 from brian2_dca.nmodl.syntax.tree import ConnectionInitial
 
@@ -31,11 +33,19 @@ _ATTRIBUTES = {
 }
 
 
-class _Delivery(KernelPathway):
-    def __init__(self, insertion: Insertion, names: list[str], synapses: Any, delay: Any) -> None:
+class _Connections:
+    """What a pathway onto a mechanism does, whoever keeps its spikes under way."""
+
+    # What Brian2's pathway provides.
+    name: str
+    synapses: Any
+    synapse_targets: Any
+    _capture_as_brian: Any
+    _adopt_as_brian: Any
+
+    def _join(self, insertion: Insertion, names: list[str]) -> None:
         self._insertion, self._argument_names = insertion, names
         self._started = np.zeros(1, dtype=np.int64)  # connections whose INITIAL has run
-        super().__init__(synapses, delay)
         self._number = insertion.register(self)
 
     def arrays(self) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -58,18 +68,12 @@ class _Delivery(KernelPathway):
             )
         back_end().perform(connection_calls(sites, targets, self._started, arguments, self._number))
 
-    def _list_calls(self, targets: np.ndarray) -> Calls:
-        insertion, sites = self._insertion, self._insertion.sites
-        if not insertion.active:  # like an inactive NeuronGroup, it still receives
+    def _ready(self) -> None:
+        if not self._insertion.active:  # like an inactive NeuronGroup, it still receives
             back_end().will_write(self.synapses.target)
-            insertion.connect()
-        insertion.ready()
+            self._insertion.connect()
+        self._insertion.ready()
         self.start_connections()
-        arguments = self.arrays()[1]
-        t, now = (value_of(x.clock.variables["t"]) for x in (insertion, self))
-        slack = Clock.epsilon_dt * min(insertion.clock.dt_, self.clock.dt_)
-        when = Call(set_event_time, (sites.times, t, insertion.clock.dt_, now, slack))
-        return [when, *event_calls(sites, "receive", targets, self._due, arguments, self._number)]
 
     def _capture(self) -> dict[str, Any]:
         pathway = self._capture_as_brian()
@@ -79,7 +83,61 @@ class _Delivery(KernelPathway):
         check_format(self.name, state, STATE_FORMAT)
         self._adopt_as_brian(state["pathway"])
         self._started[0] = state["started"]
+
+
+class _Delivery(_Connections, KernelPathway):
+    def __init__(self, group: MechanismGroup, names: list[str], synapses: Any, delay: Any) -> None:
+        KernelPathway.__init__(self, synapses, delay)
+        self._join(group._insertion, names)
+
+    def start_connections(self, anew: bool = False) -> None:
+        if anew:
+            back_end().drop_spikes(self)
+        super().start_connections(anew)
+
+    def _list_calls(self, targets: np.ndarray) -> Calls:
+        insertion, sites = self._insertion, self._insertion.sites
+        self._ready()
+        arguments = self.arrays()[1]
+        t, now = (value_of(x.clock.variables["t"]) for x in (insertion, self))
+        slack = Clock.epsilon_dt * min(insertion.clock.dt_, self.clock.dt_)
+        when = Call(set_event_time, (sites.times, t, insertion.clock.dt_, now, slack, sites.origin))
+        return [when, *event_calls(sites, "receive", targets, self._due, arguments, self._number)]
+
+    def _adopt(self, state: dict[str, Any]) -> None:
+        super()._adopt(state)
         self.player = None  # in the middle of a run, connections may need their INITIAL again
+
+
+class _TimedDelivery(_Connections, IdlePathway):
+    """Its calls are part of the lists of the mechanisms at its ends."""
+
+    def __init__(self, group: MechanismGroup, names: list[str], synapses: Any, delay: Any) -> None:
+        IdlePathway.__init__(self, synapses, "", "pre", delay=delay)  # type: ignore[call-arg]
+        self._join(group._insertion, names)
+        self._insertion.has_inlets = True
+        group._planner.make_room(self._insertion, group.order)
+
+    def before_run(self, run_namespace: Any) -> None:
+        super().before_run(run_namespace)
+        self._ready()
+        source, sites = parent_of(self.source), self._insertion.sites
+        queue, following = sites.events.queue, Buffer(np.zeros(64, dtype=np.int32))  # type: ignore[union-attr]
+        arrays = self.arrays()[0], array_of(self.variables["delay"])
+        fan = Fan(np.zeros(len(source), dtype=np.int32), following, *arrays, self._number)
+        arguments = fan, array_of(self.synapse_sources)
+        back_end().perform([Call(spread_fan, arguments, self._refuse, growing(following))])
+        remedies = growing(queue.heap)
+        if isinstance(source, MechanismGroup):
+            spikes = source._sites.events.queue  # type: ignore[union-attr]
+            call = Call(send_events, (queue, fan, spikes), None, remedies)
+            source._insertion.outlets[self.name] = call
+        else:
+            arguments = queue, fan, array_of(spike_space(source)), sites.times  # type: ignore[assignment]
+            self._insertion.inlets[self.name] = Call(send_crossings, arguments, None, remedies)
+
+    def _refuse(self, status: int) -> None:
+        raise ValueError(f"a delay of {self.synapses.name} is negative or NaN")
 
 
 class MechanismSynapses(KernelSynapses):
@@ -99,6 +157,8 @@ class MechanismSynapses(KernelSynapses):
     multisynaptic_index, namespace, name : optional
         As for `Synapses`.
     """
+
+    _kind_of_pathway: ClassVar[type] = _Delivery
 
     def __init__(
         self,
@@ -128,7 +188,7 @@ class MechanismSynapses(KernelSynapses):
             for spelling, argument in zip(names, arguments, strict=True)
         ]
         super().__init__(
-            partial(_Delivery, group._insertion, names),
+            partial(self._kind_of_pathway, group, names),
             source,
             target,
             Equations(model),
@@ -142,3 +202,17 @@ class MechanismSynapses(KernelSynapses):
         if names[0] != "weight":
             self._add_alias("weight", names[0])
         record_creation_line(self, self.pre)
+
+    def __setattr__(self, key: str, value: Any, level: int = 0) -> None:
+        """The weight of a shipped synapse is a plain number of microsiemens, or a conductance."""
+        if key == "weight" and isinstance(value, Quantity) and value.dim is usiemens.dim:
+            mechanism = parent_of(self.target).mechanism
+            if mechanism.name in ("expsyn", "exp2syn") and mechanism._arguments[0].unit is None:
+                value = value / usiemens
+        super().__setattr__(key, value, level=level + 1)
+
+
+class NetCons(MechanismSynapses):
+    """The connections of an imported model, whose spike times and delays are not rounded."""
+
+    _kind_of_pathway = _TimedDelivery

@@ -60,6 +60,10 @@ class BackEnd(ABC):
     def random_state(self) -> Any:
         """Return something that changes when Brian2's next random numbers do."""
 
+    @abstractmethod
+    def drop_spikes(self, pathway: Any) -> None:
+        """Empty the queue of one of Brian2's pathways."""
+
     # During a run
 
     @abstractmethod

@@ -53,6 +53,19 @@ class Stored:
         super()._restore_from_full_state(state)  # type: ignore[misc]
 
 
+class Reviewed:
+    """A group that looks at what a run has left."""
+
+    def _check_for_invalid_states(self) -> None:
+        """Brian2 calls this when a run, or a standalone program, has ended."""
+        back_end().read_results()
+        self._review()
+        super()._check_for_invalid_states()  # type: ignore[misc]
+
+    def _review(self) -> None:
+        """Warn of what has happened in the run."""
+
+
 class KernelGroup(Stored, Group):
     """A group whose steps are lists of calls, played by the operations that it contains."""
 
@@ -149,6 +162,15 @@ class Operation(_Helper, NetworkOperation):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_calls": (), "_appended": (), "player": None, "run": IDLE}
+
+
+class Stage(Stored, Operation):
+    """An operation that plans itself, and is switched off with its owner."""
+
+    active = BrianObject.active
+
+    def after_run(self) -> None:
+        self.clear()
 
 
 class Planner(_Helper):

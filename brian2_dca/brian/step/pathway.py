@@ -101,9 +101,7 @@ class OwnSynapses(Synapses):
 class KernelSynapses(OwnSynapses):
     """`make_pathway(synapses, delay)` gives their only pathway, `pre`."""
 
-    def __init__(
-        self, make_pathway: Callable[..., KernelPathway], *groups: Any, **options: Any
-    ) -> None:
+    def __init__(self, make_pathway: Callable[..., Any], *groups: Any, **options: Any) -> None:
         self._make_pathway: Any = make_pathway
         super().__init__(*groups, on_pre="# compiled", **options)
         self._make_pathway = None

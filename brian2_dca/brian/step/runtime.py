@@ -94,6 +94,12 @@ class Runtime(BackEnd):
         state = json.dumps(np.random.get_state(legacy=False), default=np.ndarray.tolist)
         return hashlib.sha256(state.encode()).digest()
 
+    def drop_spikes(self, pathway: Any) -> None:
+        if pathway.queue is not None:
+            pathway.queue._restore_from_full_state(None)
+            if pathway.player:  # the run is under way, and needs room for its delays again
+                pathway.initialise_queue()
+
     def play_in(self, operation: Any, calls: Calls) -> None:
         # In the middle of a run Brian2 holds on to `run`, so the player must stay the same.
         operation.player = operation.player or Player()

@@ -260,6 +260,9 @@ class Program(BackEnd):
         """Return something that changes when the script seeds Brian2's generator."""
         return sum(kind == "seed" for kind, _ in self.queue)
 
+    def drop_spikes(self, pathway: Any) -> None:
+        self._now(f"for (auto* x : {pathway.name}.queue) for (auto& due : x->queue) due.clear();")
+
     def play_in(self, operation: Any, calls: Calls) -> None:
         operation.code_objects.clear()
         self.play_after(operation, calls)

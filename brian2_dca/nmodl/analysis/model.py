@@ -96,6 +96,8 @@ class Mechanism:
     _tables: tuple[str, ...] = ()  # the blocks that are a FUNCTION_TABLE
     _globals: tuple[str, ...] = ()  # the variables of which NEURON keeps one for all sites
     _valences: tuple[tuple[str, float], ...] = ()
+    _second_order: int = 0  # NEURON's secondorder, of the cell that it is in
+    _is_imported: bool = False  # it then has NEURON's own dI/dv, clock and times of events
 
     def __getstate__(self) -> dict[str, Any]:
         # Results folders hold the hash of this state, and some come from before the later fields.

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from brian2_dca.nmodl.analysis import builtins, events
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.codegen.rows import BATCH
-from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, SENDING_PHASES, Phase, Program
+from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, NEXT_TWIN, SENDING_PHASES, Phase, Program
 from brian2_dca.nmodl.syntax import tree as s
 
 #: The row that holds the number, counted from 1, of the `Fail` that a site has met.
@@ -33,7 +33,7 @@ from brian2_dca.jit import kernel
 from brian2_dca.nmodl.codegen.rows import is_uniform, loader, read_only, storer
 from brian2_dca.nmodl.codegen.runtime import (
     INFINITY, NAN, clear, draw_normal, draw_uniform, equal, exp, exprelr, log, power, solve_dense,
-    table, table_slope,
+    share_with_twins, table, table_slope,
 )
 from brian2_dca.rng.located import MECHANISM_ID, SEED, STEP
 from brian2_dca.rng.polynomials import expm1, maximum, minimum, select
@@ -92,7 +92,7 @@ class _Printer:
         self.scales = {f"#{k}": v.scale for k, v in enumerate(mechanism._arguments)}
         self.row_count = FAULT_ROW + 1
         checked: list[str] = []
-        for_the_host = (*mechanism.currents, CONDUCTANCE, "v")
+        for_the_host = (*mechanism.currents, *program.provisional.values(), CONDUCTANCE, "v")
         for variable in program.variables.values():
             for k, name in [(0, variable.name), *enumerate(variable.elements)]:
                 self.rows[name], self.scales[name] = self.row_count + k, variable.scale
@@ -317,6 +317,10 @@ class _Printer:
         self.body(phase.body, _TOP)
         for function, names in stores:
             self.write(2, f"{function}(data, i, ({', '.join(map(self.name, names))},))")
+        if title == "receive" and "v" in stored:
+            self.write(
+                2, f"share_with_twins(data[{self.rows['v']}], data[{self.rows[NEXT_TWIN]}], i)"
+            )
         for x in outputs:
             if x.startswith("#"):
                 self.write(

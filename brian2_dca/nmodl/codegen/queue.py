@@ -26,11 +26,12 @@ NONE_DUE, CROWDED, RUNAWAY = -1, -2, -3
 class Queue(NamedTuple):
     counts: np.ndarray
     span: np.ndarray
-    heap: Any  # this and `spikes` are vectors in compiled code, `Buffer`s in Python
+    heap: Any  # this and those of spikes are vectors in compiled code, `Buffer`s in Python
     used: np.ndarray  # one number: how much of `heap` is in use
     places: np.ndarray  # per site: 1 + the place of its movable event, or 0
     spikes: Any  # the sites that have spiked since the last step began
     spiked: np.ndarray  # one number: how many
+    spike_times: Any  # as long as `spikes`
 
 
 class Wiring(NamedTuple):
@@ -69,10 +70,15 @@ def net_send(queue: Queue, site: int, time: float, flag: float, connection: floa
 
 @outline
 def net_move(queue: Queue, site: int, time: float) -> float:
-    k = signed(queue.places[site]) - 1
+    """As in NEURON, the first event stays ahead of those that it comes to tie with."""
+    k, heap = signed(queue.places[site]) - 1, queue.heap
     if k < 0:
         return 0.0
-    queue.heap[WIDTH * k + TIME], queue.heap[WIDTH * k + RANK] = time, queue.counts[SERIAL]
+    stays_first = k == 0
+    for child in range(WIDTH, min(3 * WIDTH, queue.used[0]), WIDTH):
+        stays_first &= time <= heap[child + TIME]
+    heap[WIDTH * k + TIME] = time
+    heap[WIDTH * k + RANK] = -queue.counts[SERIAL] if stays_first else queue.counts[SERIAL]
     queue.counts[SERIAL] += 1
     _sift(queue.heap, queue.places, queue.used[0], k)
     return 1.0
@@ -87,7 +93,9 @@ def next_event(queue: Queue, spare: int) -> tuple[int, float, float, float]:
         queue.counts[LATEST_SITE], queue.span[LATEST] = site, time
         if queue.counts[ALLOWED] == 0:
             return RUNAWAY, time, flag, connection
-        if queue.used[0] + spare > len(heap) or queue.spiked[0] == len(queue.spikes):
+        if queue.used[0] + spare > len(heap) or queue.spiked[0] >= min(
+            len(queue.spikes), len(queue.spike_times)
+        ):
             return CROWDED, time, flag, connection
         if heap[MOVABLE] >= 0.0:
             queue.places[site], heap[MOVABLE] = 0, -1.0
@@ -97,7 +105,7 @@ def next_event(queue: Queue, spare: int) -> tuple[int, float, float, float]:
         _sift(heap, queue.places, queue.used[0], 0)
         if not math.isnan(flag):
             return site, time, flag, connection
-        queue.spikes[queue.spiked[0]] = site
+        queue.spikes[queue.spiked[0]], queue.spike_times[queue.spiked[0]] = site, time
         queue.spiked[0] += 1
     return NONE_DUE, 0.0, 0.0, 0.0
 

@@ -100,6 +100,15 @@ def table_slope(shared: np.ndarray, k: float, x: float) -> float:
 
 
 @outline
+def share_with_twins(values: np.ndarray, steps: np.ndarray, i: int) -> None:
+    """Give site i's value to the other sites of its ring."""
+    other = i + int(steps[i])
+    while other != i:
+        values[other] = values[i]
+        other += int(steps[other])
+
+
+@outline
 def clear(work: np.ndarray, start: int, stop: int) -> None:
     for k in range(start, stop):
         work[k] = 0.0

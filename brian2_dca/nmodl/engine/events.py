@@ -86,7 +86,7 @@ def begin_pass(
 ) -> int:
     """Set the end of a pass, and list the sites that have events in it. They send to no others."""
     heap, size = queue.heap, queue.used[0] // q.WIDTH
-    until = queue.span[q.UNTIL] = times[0] + (steps + SLACK) * times[1]
+    until = queue.span[q.UNTIL] = times[0] + steps * times[1]
     count = k = due[0] = 0
     if size and heap[TIME] <= until:
         count = 1
@@ -126,7 +126,9 @@ class Events:
     def __init__(self, size: int, arguments: int) -> None:
         heap, spikes = Buffer(np.zeros(64 * q.WIDTH)), Buffer(np.zeros(64, dtype=np.int32))
         counts, places = np.zeros(3, dtype=np.int64), np.zeros(size, dtype=np.uint32)
-        self.queue = Queue(counts, np.zeros(2), heap, heap.used, places, spikes, spikes.used)
+        self.queue = Queue(
+            counts, np.zeros(2), heap, heap.used, places, spikes, spikes.used, Buffer(np.zeros(64))
+        )
         self.grid, self.everyone = new_grid(size), np.arange(size, dtype=np.int32)
         self._scratch = [np.zeros(1) for _ in range(arguments)]
         self._first, self._links = np.full(size, -1), Buffer(np.zeros(2, dtype=np.int64))
@@ -168,10 +170,11 @@ class Events:
 
     def delivery(self, sites: Any, steps: float) -> list[Call]:
         """Return the calls that deliver all that is due within `steps` of the step's start."""
+        steps += 0.0 if sites.mechanism._is_imported else SLACK
         queue, due = self.queue, Buffer(np.zeros(16, dtype=np.int32))
         fetched, delivered = sites.exchanged("receive")
         which = self.everyone, due, Now(due.used)
-        remedies = {q.CROWDED: partial(Remedy, grow=(queue.heap, queue.spikes))}
+        remedies = {q.CROWDED: partial(Remedy, grow=(queue.heap, queue.spikes, queue.spike_times))}
         arguments = *sites.kernel_arguments(), queue, self.wiring
         return [
             Call(begin_pass, (queue, sites.times, steps, due, due.used), remedies=growing(due)),
@@ -203,6 +206,9 @@ class Events:
             "heap": queue.heap.array[: queue.used[0]].copy(),
             "serial": queue.counts[q.SERIAL].item(),
             "spikes": np.append(owed, queue.spikes.array[: queue.spiked[0]]),
+            "spike_times": np.append(
+                np.full(len(owed), np.nan), queue.spike_times.array[: queue.spiked[0]]
+            ),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -213,6 +219,13 @@ class Events:
         owners = heap[movable, q.MOVABLE]
         own = (owners == sites[movable]).all() and len(np.unique(owners)) == len(owners)
         require(own and np.isfinite(heap[:, q.CONNECTION]).all(), "an event is not whole")
+        times = np.full(len(spikes), np.nan)
+        times = (
+            stored(state, "spike_times", np.float64, times.shape)
+            if "spike_times" in state
+            else times
+        )
+        queue.spike_times.assign(times)
         queue.heap.assign(heap.ravel())
         queue.spikes.assign(spikes)
         queue.places[:] = self.grid.owed[:] = self.grid.state.late = 0

@@ -1,6 +1,7 @@
 """The kernels that carry values between the rows of sites and the arrays of their host."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -36,11 +37,6 @@ class Share:
     rows: list[tuple[np.ndarray, float]]
     ids: np.ndarray
     area: tuple[np.ndarray, np.ndarray] | None = None
-
-    def part(self, start: int, stop: int) -> "Share":
-        """Return the share of some sites, if each has an element to itself."""
-        index, rows = self.index[start:stop], [(row[start:stop], sign) for row, sign in self.rows]
-        return Share(self.array, index, index, rows, self.ids[:, start:stop])
 
 
 @kernel
@@ -135,6 +131,13 @@ def zero(array: np.ndarray, index: np.ndarray) -> int:
 
 
 @kernel
+def zero_run(array: np.ndarray, first: int, count: int) -> int:
+    for i in range(unsigned(first), unsigned(first + count)):
+        array[i] = 0.0
+    return 0
+
+
+@kernel
 def accumulate(
     array: np.ndarray, index: np.ndarray, row: np.ndarray, order: np.ndarray, sign: float
 ) -> int:
@@ -144,10 +147,12 @@ def accumulate(
 
 
 @kernel
-def accumulate_run(array: np.ndarray, first: int, row: np.ndarray, sign: float, fresh: bool) -> int:
-    for i in range(unsigned(len(row))):
-        k = unsigned(first) + i
-        array[k] = (0.0 if fresh else array[k]) + sign * row[i]
+def accumulate_run(array: np.ndarray, first: int, rows: Any, signs: Any, fresh: bool) -> int:
+    for i in range(unsigned(len(rows[0]))):
+        total = 0.0 if fresh else array[unsigned(first) + i]
+        for k in range(len(rows)):
+            total += signs[k] * rows[k][i]
+        array[unsigned(first) + i] = total
     return 0
 
 
@@ -175,28 +180,33 @@ def line_up(shares: list[Share]) -> bool:
     )
 
 
-def summation(shares: list[Share]) -> list[Call]:
-    """Return the calls that set an array to the sum of all shares, in the order given.
+def summation(shares: list[Share], low: int = 0, high: int = 2**32) -> list[Call]:
+    """Return the calls that set an array to the sum of all shares, from `low` up to `high`.
 
-    Sites are added in the order of their ids, so the rounding does not depend on how they are
-    listed.
+    Shares are added in the order given. Sites are added in the order of their ids, so the rounding
+    does not depend on how they are listed.
     """
     array, calls = shares[0].array, list[Call]()
-    covered = np.unique(np.concatenate([x.covered for x in shares]))
+    is_covered = np.zeros(len(array), dtype=bool)
     for share in shares:
-        order = np.lexsort((share.ids[1], share.ids[0], share.index)).astype(np.uint32)
-        add, more = (accumulate_per_area, share.area) if share.area else (accumulate, ())
-        is_run = _is_run(share.index) and not share.area
-        for row, sign in share.rows:
-            sets_all = not calls and is_run and len(row) == len(covered)
-            if not (calls or sets_all):
-                calls.append(Call(zero, (array, covered)))
-            if is_run:
-                calls.append(
-                    Call(accumulate_run, (array, int(share.index[0]), row, sign, sets_all))
-                )
-            else:
-                calls.append(Call(add, (array, share.index[order], row, order, sign, *more)))
+        is_covered[share.covered] = True
+    covered = (low + np.flatnonzero(is_covered[low:high])).astype(np.uint32)
+    for share in shares if len(covered) else ():
+        sites = np.flatnonzero((share.index >= low) & (share.index <= covered[-1]))
+        index = share.index[sites]
+        is_run = len(sites) and _is_run(sites) and _is_run(index) and not share.area
+        if not (calls or is_run and len(sites) == len(covered)):
+            run = array, int(covered[0]), len(covered)
+            calls.append(Call(zero_run, run) if _is_run(covered) else Call(zero, (array, covered)))
+        if is_run:
+            rows = tuple(row[sites[0] : sites[-1] + 1] for row, _ in share.rows)
+            signs = tuple(sign for _, sign in share.rows)
+            calls.append(Call(accumulate_run, (array, int(index[0]), rows, signs, not calls)))
+        elif len(sites):
+            order = sites[np.lexsort((*share.ids[::-1, sites], index))].astype(np.uint32)
+            add, more = (accumulate_per_area, share.area) if share.area else (accumulate, ())
+            index = share.index[order]
+            calls += [Call(add, (array, index, x, order, sign, *more)) for x, sign in share.rows]
     return calls
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from brian2_dca.nmodl.engine.exchange import (
     summation,
 )
 from brian2_dca.nmodl.engine.sites import DRAWN, UNSET, Sites
+from brian2_dca.nmodl.engine.summed_time import summed_clock
 from brian2_dca.nmodl.solvers.lowering import SENDING_PHASES
 from brian2_dca.rng.located import STEP, correlate, fill_normals
 
@@ -35,9 +37,11 @@ def set_time(times: np.ndarray, t: float, dt: float) -> int:
 
 
 @kernel
-def set_event_time(times: np.ndarray, t: float, dt: float, now: float, slack: float) -> int:
+def set_event_time(
+    times: np.ndarray, t: float, dt: float, now: float, slack: float, origin: float
+) -> int:
     """Set the start of the sites' latest step. Between its ticks, a clock shows the next one."""
-    times[0], times[1] = (t if t < now + slack else t - dt) * 1e3, dt * 1e3
+    times[0], times[1] = (t if t < now + slack else t - dt) * 1e3 + origin, dt * 1e3
     return 0
 
 
@@ -118,7 +122,7 @@ def _kernel_call(sites: Sites, phase: str, start: int, stop: int, shared: tuple[
     return Call(sites.kernel(phase, shared), arguments, sites.report_fault, remedies)
 
 
-def _phase(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
+def phase_calls(sites: Sites, phase: str, start: int, stop: int) -> list[Call]:
     # The first phase of a step fetches everything, so that monitors see it.
     fetched, delivered = sites.exchanged(phase, all_links=phase not in ("advance", "watch"))
     calls = [gathering(sites.data[sites.row(x.name)], x, start, stop) for x in fetched]
@@ -148,48 +152,53 @@ def delivery_calls(sites: Sites, steps: float) -> list[Call]:
 
 def opening_calls(sites: Sites, t: Now, dt: float) -> list[Call]:
     """Start the step at `t`, in seconds."""
+    if sites.mechanism._is_imported:
+        return [summed_clock(sites.times, sites.origin, t, dt), *delivery_calls(sites, 0.5)]
     return [Call(set_time, (sites.times, t, dt)), *delivery_calls(sites, 0.5)]
 
 
 def watch_calls(sites: Sites) -> list[Call]:
-    return [*_phase(sites, "watch", 0, sites.n), *delivery_calls(sites, 1.0)]
+    return [*phase_calls(sites, "watch", 0, sites.n), *delivery_calls(sites, 1.0)]
 
 
 def current_calls(
-    sites: Sites,
-    conductance: bool,
-    threads: Threads | None = None,
-    sums: Sequence[list[Share]] = (),
+    sites: Sites, phase: str, threads: Threads | None = None, sums: Sequence[list[Share]] = ()
 ) -> Calls:
     """Compute the currents, and then make these sums. Each thread adds up its own, if it can."""
-    phase = "conductance" if conductance else "current"
     in_lanes = [threads is not None and line_up(shares) for shares in sums]
 
     def lane(start: int, stop: int) -> list[Call]:
-        parts = (
-            [x.part(start, stop) for x in shares] for shares in itertools.compress(sums, in_lanes)
-        )
-        return [*_phase(sites, phase, start, stop), *(x for part in parts for x in summation(part))]
+        calls = phase_calls(sites, phase, start, stop)
+        for shares in itertools.compress(sums, in_lanes):
+            first = int(shares[0].index[0])
+            calls += summation(shares, first + start, first + stop)
+        return calls
 
     rest = itertools.compress(sums, (not x for x in in_lanes))
     return [*_share_out(sites.n, threads, lane), *(x for shares in rest for x in summation(shares))]
 
 
+def advance_part(sites: Sites, start: int, stop: int) -> list[Call]:
+    """Take the states of some sites from t to t + dt."""
+    calls = []
+    if sites.mechanism.noise:
+        normals = sites.normals.reshape(len(sites.mechanism.noise), 4, -1)
+        calls.append(Call(draw_block, (normals, sites.ids, sites.counters, start, stop)))
+        if sites.factor is not None:
+            arguments = normals, sites.factor, sites.counters, start, stop
+            calls.append(Call(correlate_block, arguments))
+    calls += phase_calls(sites, "advance", start, stop)
+    return calls + (sites.extension.calls(sites, start, stop) if sites.extension else [])
+
+
 def advance_calls(sites: Sites, threads: Threads | None = None) -> Calls:
-    """Take the states from t to t + dt."""
+    return _share_out(sites.n, threads, partial(advance_part, sites))
 
-    def lane(start: int, stop: int) -> list[Call]:
-        calls = []
-        if sites.mechanism.noise:
-            normals = sites.normals.reshape(len(sites.mechanism.noise), 4, -1)
-            calls.append(Call(draw_block, (normals, sites.ids, sites.counters, start, stop)))
-            if sites.factor is not None:
-                arguments = normals, sites.factor, sites.counters, start, stop
-                calls.append(Call(correlate_block, arguments))
-        calls += _phase(sites, "advance", start, stop)
-        return calls + (sites.extension.calls(sites, start, stop) if sites.extension else [])
 
-    return [*_share_out(sites.n, threads, lane), Call(end_step, (sites.counters,))]
+def closing_calls(sites: Sites) -> list[Call]:
+    """End the step. An imported artificial cell meets all events of a boundary in one pass."""
+    waits = sites.mechanism._is_imported and sites.mechanism.kind == "artificial"
+    return [Call(end_step, (sites.counters,)), *([] if waits else delivery_calls(sites, 1.0))]
 
 
 def event_calls(
@@ -277,7 +286,7 @@ def initialize(
     settable[sites.settable] = not sites.initialized
     calls = [
         *([sites.events.dropping()] if sites.events else []),
-        *_phase(sites, "initial", 0, sites.n),
+        *phase_calls(sites, "initial", 0, sites.n),
         Call(keep, (sites.data, before, settable, True)),
     ]
     perform([Call(keep, (sites.data, before, settable, False))])

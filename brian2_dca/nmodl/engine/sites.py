@@ -18,7 +18,7 @@ from brian2_dca.nmodl.codegen.printer import EVENT_PHASES, FAULT_ROW, Kernels, p
 from brian2_dca.nmodl.codegen.runtime import TABLES
 from brian2_dca.nmodl.engine.events import Events
 from brian2_dca.nmodl.engine.exchange import Link
-from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, lower, worth_sharing
+from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, NEXT_TWIN, lower, worth_sharing
 from brian2_dca.nmodl.solvers.standard import pools_of
 from brian2_dca.rng.located import SEED, STEP
 
@@ -85,6 +85,8 @@ class Sites:
         #: The values from which the written concentrations start.
         self.starts = {name: np.zeros(self.n) for name in pools_of(mechanism)}
         self.initialized = False
+        #: In ms: the file's `t` at the host's time 0.
+        self.origin = 0.0
         self.links: Sequence[Link] = ()
         self.extension = extension
         self._kernels = _printed(mechanism, "", ())
@@ -138,6 +140,14 @@ class Sites:
             self.starts[name][:] = values
         if self.row(name) not in self.settable:
             self.values(name)[...] = values
+
+    def pair_up(self, places: np.ndarray) -> None:
+        """Join the sites of each place into a ring, if events move the `v` that they share."""
+        if NEXT_TWIN in self.program.variables:
+            order = np.argsort(places, kind="stable")
+            starts = np.searchsorted(places[order], places[order])
+            following = np.where(np.roll(starts, -1) == starts, np.roll(order, -1), order[starts])
+            self.values(NEXT_TWIN)[order] = following - order
 
     def ends_of(self, link: Link) -> tuple[Any, ...]:
         """The first arguments of the kernels that carry values along a link."""

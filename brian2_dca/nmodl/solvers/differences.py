@@ -43,6 +43,7 @@ def accumulated_in_breakpoint(mechanism: Mechanism) -> list[str]:
     """NEURON runs a BREAKPOINT with a current twice in each step."""
     found = _assigned_from(lower(mechanism).phases["current"], False) if mechanism.currents else {}
     own = (x for x in found if x in found[x] and "." not in x)
+    own = (x for x in own if x not in lower(mechanism).provisional)
     hooks = (x.name for x in s.walk(mechanism._before_breakpoint) if isinstance(x, s.Call))
     before = s.assigned_in([x for name in hooks for x in mechanism._blocks[name].body])
     return [x for x in own if x not in before and x not in mechanism._ions]

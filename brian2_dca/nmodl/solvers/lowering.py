@@ -5,9 +5,18 @@ from __future__ import annotations
 import weakref
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from brian2_dca.nmodl.analysis import events
-from brian2_dca.nmodl.analysis.algebra import ZERO, add, divide, multiply, subtract, total
+from brian2_dca.nmodl.analysis.algebra import (
+    ZERO,
+    add,
+    divide,
+    first_nonlinear,
+    multiply,
+    subtract,
+    total,
+)
 from brian2_dca.nmodl.analysis.builtins import DRAWS
 from brian2_dca.nmodl.analysis.flatten import EQUATIONS, Binding, Flattener
 from brian2_dca.nmodl.analysis.model import Mechanism, Variable
@@ -19,6 +28,10 @@ from brian2_dca.nmodl.syntax import tree as s
 
 #: The hidden variable that holds dI/dv.
 CONDUCTANCE = "dI.dv"
+#: The hidden variable that says how far on the next site of the same compartment is, in a ring.
+NEXT_TWIN = "twin.next"
+#: In mV: the step of NEURON's difference quotient for dI/dv.
+PROBE = 0.001
 
 #: The phases that may send events.
 SENDING_PHASES = ("initial", "connect", "receive", "watch")
@@ -54,6 +67,14 @@ class Program:
     omitted: frozenset[tuple[int, str]]
     #: Whether events go through a queue. They then see their connection as `analysis.events` says.
     has_queue: bool
+    #: For each current that SOLVE computes again, as a clamp does, the hidden variable with the
+    #: value that goes to the host. The current itself keeps what SOLVE found to have flowed.
+    provisional: Mapping[str, str]
+
+
+def slope_of(current: str) -> str:
+    """Return the hidden variable that holds an ion current's dI/dv, with secondorder 2."""
+    return f"d{current}.dv"
 
 
 def _reads(node: s.Statement) -> set[str]:
@@ -170,9 +191,16 @@ class _Lowering:
         self.stored -= {"v", *(name for name, ion in mechanism._ions.items() if not ion.written)}
         blocks = [*mechanism._blocks.values(), *filter(None, [mechanism._net_receive])]
         self.has_queue = events.has_own_events([*blocks, *mechanism._initial])
+        self.has_queue |= mechanism._is_imported and mechanism._net_receive is not None
+        self.provisional: dict[str, str] = {}
         self.phases: dict[str, Phase] = {}
         self.reached: set[str] = set()
         self.omitted: set[tuple[int, str]] = set()
+
+    def hidden(self, name: str, unit: Any = None) -> s.Name:
+        self.variables[name] = Variable(name, "hidden", unit)
+        self.stored.add(name)
+        return s.Name(name)
 
     def start(self, steps: float, bound: Mapping[str, Binding] | None = None) -> Flattener:
         """Begin a phase in which `t` is this many steps past the start of the host's step."""
@@ -197,8 +225,14 @@ class _Lowering:
         if sent and not (mechanism._net_receive and name in SENDING_PHASES):
             cause = "events can be sent only from INITIAL and NET_RECEIVE, and need a NET_RECEIVE"
             raise NmodlError(cause, sent[0].line)
-        moves_v = name == "receive" or name == "advance" and mechanism._sets_voltage
-        stored = self.stored | {"v"} if moves_v else self.stored
+        stored = self.stored | ({"v"} if name == "advance" and mechanism._sets_voltage else set())
+        if name == "receive" and (block := mechanism._net_receive):
+            # As in NEURON, v goes back only if the block itself names it, and no ion does.
+            stored |= s.names_in(block.body) & {"v"}
+            lost = {x for x, ion in mechanism._ions.items() if ion.quantity != "diffusive"}
+            for ion in sorted(lost & stored & s.assigned_in(body) - {*mechanism.currents}):
+                stored.remove(ion)
+                self.omitted.add((block.line, f"as in NEURON, NET_RECEIVE does not change {ion}"))
         self.phases[name] = _finish(mechanism, tuple(body), stored)
 
     def phase(
@@ -209,18 +243,47 @@ class _Lowering:
             out.routine(body)
         self.end(name, out)
 
-    def conductance(self, breakpoint_body: s.Body) -> None:
+    def currents(self, name: str, breakpoint_body: s.Body) -> None:
         mechanism, out = self.mechanism, self.start(0.5)
+        kept = {x: out.variable("flowed", s.Name(x)) for x in self.provisional}
         out.routine(mechanism._before_breakpoint)
-        with out.capture() as body:
+        if name == "current":
             out.routine(breakpoint_body)
-        tangents = differentiate(out, tuple(body), ["v"])
-        slopes = (
-            multiply(current_sign(mechanism, name), tangents.get(name, {}).get("v", ZERO))
-            for name in mechanism.currents
-        )
-        out.assign(s.Name(CONDUCTANCE), total(slopes))
-        self.end("conductance", out)
+        else:
+            slopes = self.slopes(out, breakpoint_body)
+            signed = (multiply(current_sign(mechanism, x), slope) for x, slope in slopes.items())
+            out.assign(s.Name(CONDUCTANCE), total(signed))
+            for ion in (x for x in slopes if x in mechanism._ions and mechanism._second_order == 2):
+                out.assign(
+                    self.hidden(slope_of(ion), self.variables[CONDUCTANCE].unit), slopes[ion]
+                )
+        for current, flowed in kept.items():
+            out.assign(s.Name(self.provisional[current]), s.Name(current))
+            out.assign(s.Name(current), flowed)
+        self.end(name, out)
+
+    def slopes(self, out: Flattener, breakpoint_body: s.Body) -> dict[str, s.Expression]:
+        """Emit BREAKPOINT, and return each current's dI/dv."""
+        currents = self.mechanism.currents
+        with out.capture() as statements:
+            out.routine(breakpoint_body)
+        body = tuple(statements)
+        ends = tuple(s.Derivative(s.Name(x), s.Name(x)) for x in currents)
+        accumulates = carried_over(body) & s.assigned_in(body) & self.stored
+        is_plain = not (accumulates or first_nonlinear(body + ends, ["v"]))
+        if is_plain or not (self.mechanism._is_imported and currents):
+            tangents = differentiate(out, body, ["v"])
+            return {x: tangents.get(x, {}).get("v", ZERO) for x in currents}
+        v = out.variable("v", s.Name("v"))
+        out.assign(s.Name("v"), add(v, PROBE))
+        out.emit(*body)
+        ahead = {x: out.variable("ahead", s.Name(x)) for x in currents}
+        out.assign(s.Name("v"), v)
+        out.routine(breakpoint_body)
+        return {
+            x: out.variable("slope", divide(subtract(y, s.Name(x)), PROBE))
+            for x, y in ahead.items()
+        }
 
     def events(self, block: s.Block) -> None:
         bound: dict[str, Binding] = {"flag": ZERO}  # no event comes from the mechanism itself
@@ -235,6 +298,8 @@ class _Lowering:
         self.phase("connect", 0, *(declared + node.body for node in inner), bound=bound)
         rest = tuple(node for node in block.body if not isinstance(node, s.ConnectionInitial))
         self.phase("receive", 0 if self.has_queue else 1, rest, bound=bound)
+        if "v" in self.phases["receive"].outputs:
+            self.hidden(NEXT_TWIN)
         if watches := events.watches_in(block.body):
             events.check_watches(out := self.start(1), watches)
             self.end("watch", out)
@@ -247,11 +312,20 @@ class _Lowering:
         late = mechanism._breakpoint_follows_advance
         before, after = ((), mechanism._breakpoint) if late else (mechanism._breakpoint, ())
         # NEURON's times, except that Euler-Maruyama evaluates at the start of the step.
-        self.phase("current", 0.5, mechanism._before_breakpoint, before)
         bodies = mechanism._advance, after, mechanism._after_solve
         self.phase("advance", 0 if mechanism.noise else 1, *bodies)
+        twice = self.phases["advance"].outputs & {*mechanism.currents} - mechanism._ions.keys()
+        for name in sorted(twice):
+            self.provisional[name] = self.hidden(f"{name}.host", self.variables[name].unit).name
+        if twice:
+            taken = tuple(s.Assign(s.Name(x), s.Name(y)) for x, y in self.provisional.items())
+            (out := self.start(0 if mechanism.noise else 1)).emit(*taken)
+            for body in bodies:
+                out.routine(body)
+            self.end("advance", out)
+        self.currents("current", before)
         try:
-            self.conductance(before)
+            self.currents("conductance", before)
         except UnsupportedError:
             pass  # only conductance= needs this phase, and says so
         if mechanism._net_receive:
@@ -272,6 +346,7 @@ class _Lowering:
             frozenset(self.reached),
             frozenset(self.omitted),
             self.has_queue,
+            self.provisional,
         )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from brian2_dca.nmodl.analysis.algebra import (
@@ -368,6 +369,17 @@ def _algebraic(out: Emitter, block: s.Block, body: s.Body, all_states: set[str])
     out.fail_if(moving, f"no solution of {block.name} was found")
 
 
+@contextlib.contextmanager
+def _by_midpoint(out: Emitter, states: Iterable[s.Name]) -> Iterator[None]:
+    """NEURON's second order: an implicit step of half the length, and as far again."""
+    old, whole = {x: out.variable("old", x) for x in states}, out.variable("whole", DT)
+    out.assign(DT, multiply(0.5, DT))
+    yield
+    out.assign(DT, whole)
+    for state, start in old.items():
+        out.assign(state, add(state, subtract(state, start)))
+
+
 def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, body: s.Body) -> None:
     """Emit what `node` does to `block`, whose flattened statements are `body`."""
     out.line = node.line
@@ -389,13 +401,17 @@ def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, bod
         if block.kind == "DERIVATIVE":
             raise UnsupportedError("SOLVEFOR is not supported in a DERIVATIVE block", listed.line)
 
+    def stepping(names: Iterable[s.Name]) -> contextlib.AbstractContextManager[None]:
+        return _by_midpoint(out, names) if mechanism._second_order else contextlib.nullcontext()
+
     if block.kind == "KINETIC":
         scheme = _Scheme(out, body, states)
         if node.steady_state and scheme.states:
             steady_state(out, scheme.states, scheme.linearise)
         else:
-            implicit_step(out, scheme.states, scheme.linearise, scheme.linear)
-            scheme.assign_anew()
+            with stepping(scheme.states):
+                implicit_step(out, scheme.states, scheme.linearise, scheme.linear)
+                scheme.assign_anew()
     elif block.kind != "DERIVATIVE":
         _algebraic(out, block, body, states)
     elif not _equations(body):
@@ -411,4 +427,5 @@ def solve(out: Emitter, mechanism: Mechanism, node: s.Solve, block: s.Block, bod
     elif method in ("cnexp", None) and _is_diagonal_linear(block, body):
         _cnexp(out, body)
     else:  # NEURON too falls back on this method where cnexp does not apply
-        _derivimplicit(out, body, steady=False)
+        with stepping(s.Name(x.target.name) for x in _equations(body)):
+            _derivimplicit(out, body, steady=False)

@@ -60,10 +60,7 @@ def test_each_kind_of_soma_has_neurons_areas_distances_and_resistances(shape, in
     found = [cell.distance / um, cell.area / um**2, cell.diameter / um, cell.v / mV]
     found, theirs = np.sort(found), np.sort(np.transpose(in_neuron[name]))
     np.testing.assert_allclose(found[:3], theirs[:3], 1e-6, 1e-6)
-    # Two trees on one end of a soma each get its resistance, where in NEURON they share it.
-    np.testing.assert_allclose(
-        found[3], theirs[3], 2e-4 if "unequal" in name or "cyl" in name else 1e-6
-    )
+    np.testing.assert_allclose(found[3], theirs[3], 1e-6)
 
 
 def test_a_sphere_and_a_cone_have_their_closed_forms(shape):
@@ -95,19 +92,17 @@ def test_regions_compartments_and_a_stub(shape):
         dca.CableCell(shape(SWC, axon=[])).region("axon")
 
 
-def test_a_deep_tree_can_be_copied(shape):
-    rows = [
-        f"{2 * k + j} 3 {9 * k} {5 * j} 0 1 {max(2 * k - 2, 1)}"
-        for k in range(1, 200)
-        for j in (0, 1)
-    ]
-    morphology = shape("\n".join(["1 1 0 0 0 5 -1", *rows]))
-    assert copy.deepcopy(morphology.dend).parent.total_compartments > 390
-    with pytest.raises(ValueError, match="more than 250 sections from the root"):
-        shape(
-            "1 1 0 0 0 5 -1\n"
-            + "".join(f"{k} {3 + k % 2} {k} 0 0 1 {k - 1}\n" for k in range(2, 400))
-        )
+def test_a_deep_tree_is_copied_run_and_drawn(shape, run):
+    """A cylinder in 1,500 sections is that in one."""
+    rows = "".join(f"{k} {4 - k % 2} {k} 0 0 1 {k - 1}\n" for k in range(1, 1502))
+    deep = copy.deepcopy(shape(rows).dend)
+    assert deep.parent.total_compartments == deep.parent.total_sections == 1500
+    cells = [dca.CableCell(x) for x in (deep.parent, b2.Cylinder(2 * um, 1500, 1500 * um))]
+    for cell in cells:
+        cell.I[0] = 1 * nA
+    run(1, *cells)
+    np.testing.assert_allclose(cells[0].v[:], cells[1].v[:], 1e-9)
+    assert len(dca.plotting.morphology(cells[0]).collections[0].get_segments()) == 1500
 
 
 @pytest.mark.parametrize(
