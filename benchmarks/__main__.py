@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-TOPICS = """retina markov continuous networks time_step mechanisms channels lattice reactions
-    ensembles memory compilation""".split()
+TOPICS = """retina markov continuous networks time_step mechanisms cables channels lattice
+    reactions ensembles memory compilation""".split()
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "performance.md"
 TABLE = re.compile(r"^(\*\*.*\*\*)\n\n(?:\|.*\n)+", re.MULTILINE)

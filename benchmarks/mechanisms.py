@@ -100,12 +100,22 @@ def ou_group(sites: int) -> b2.NeuronGroup:
     return b2.NeuronGroup(sites, OU_EQUATIONS, method="euler", namespace=constants, dt=DT * ms)
 
 
-def hh_group(cells: int) -> b2.NeuronGroup:
+def hh_group(cells: int, **spiking: str) -> b2.NeuronGroup:
     group = b2.NeuronGroup(
-        cells, HH_EQUATIONS, method="exponential_euler", namespace=HH_CONSTANTS, dt=DT * ms
+        cells,
+        HH_EQUATIONS,
+        method="exponential_euler",
+        namespace=HH_CONSTANTS,
+        dt=DT * ms,
+        **spiking,
     )
     group.v, group.m, group.h, group.n = -65 * mV, 0.0529, 0.5961, 0.3177
     return group
+
+
+def hh_spiking(cells: int) -> list:
+    group = hh_group(cells, threshold="v > 0*mV", refractory="v > 0*mV")
+    return [group, b2.SpikeMonitor(group)]
 
 
 def standalone(work: list[tuple]) -> list[float]:
@@ -140,8 +150,10 @@ def driven_cells(size: int) -> b2.NeuronGroup:
 
 
 def hh_cells(size: int, threads: int = 1) -> list:
-    cells = driven_cells(size)
-    return [cells, dca.MechanismGroup("hh", cells, current="i_hh", threads=threads)]
+    cells = dca.CellGroup(size, area=100 * b2.um**2, dt=DT * ms)
+    cells.insert("hh", threads=threads)
+    cells.I = HH_CONSTANTS["drive"] * 100 * b2.um**2
+    return [cells, b2.SpikeMonitor(cells)]
 
 
 def hh_here(threads: int) -> float:
@@ -217,6 +229,10 @@ def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> flo
     for section in sections:
         section.insert("hh")
         section.el_hh += HH_DRIVE * 1e-3 / section.gl_hh  # the drive, at no cost
+    times, ids = h.Vector(), h.Vector()
+    detectors = [h.NetCon(x(0.5)._ref_v, None, 0, 0, 0, sec=x) for x in sections]
+    for k, detector in enumerate(detectors):
+        detector.record(times, ids, k)
     h.usetable_hh, h.dt = tables, DT
     context = h.ParallelContext()
     context.set_maxstep(10)
@@ -230,7 +246,7 @@ def hh_neuron(tables: bool, cells: int = HH_CELLS, steps: int = HH_STEPS) -> flo
 
 def beside_brian_and_arbor():
     work = [(ou_group, sites, steps) for sites, steps in OU_WORK.items()]
-    *ou_brian, hh_brian = in_new_process(standalone, [*work, (hh_group, HH_CELLS, HH_STEPS)])
+    *ou_brian, hh_brian = in_new_process(standalone, [*work, (hh_spiking, HH_CELLS, HH_STEPS)])
     rounds = [(hh_here(1), hh_here(2)) for _ in range(5)]  # in turns: the machine has slow spells
     best = map(min, zip(*rounds, strict=True))
     for mode, here in zip(("runtime", "runtime, two threads"), best, strict=True):

@@ -35,6 +35,7 @@ if _typing.TYPE_CHECKING:
     from brian2_dca.brian.neurons.three_rate import ThreeRateGroup as ThreeRateGroup
     from brian2_dca.markov.connectivity import localized_connectivity as localized_connectivity
     from brian2_dca.markov.model import Transition as Transition
+    from brian2_dca.neuron.importing import from_neuron as from_neuron
     from brian2_dca.nmodl import Mechanism as Mechanism
     from brian2_dca.nmodl import NmodlError as NmodlError
     from brian2_dca.nmodl import NmodlWarning as NmodlWarning
@@ -67,6 +68,7 @@ _HOMES = {
     "ReactionNetwork": "reactions",
     "ThreeRateGroup": "brian.neurons.three_rate",
     "Transition": "markov.model",
+    "from_neuron": "neuron.importing",
     "load_mechanism": "nmodl",
     "load_morphology": "brian.cells.morphology",
     "load_sbml": "reactions.sbml.loading",

@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command == "cache":
             return _cache(options.clear)
         if options.neuron and find_spec("neuron") is None:
-            check.error('--neuron needs NEURON: pip install "brian2_dca[peers]"')
+            check.error('--neuron needs NEURON: pip install "brian2_dca[neuron]"')
         files = [file for path in options.paths for file in mod_files(path)]
         if not files:
             print(f"no .mod files in {', '.join(map(str, options.paths))}", file=sys.stderr)

@@ -90,6 +90,11 @@ def _load(source: Source, file: str) -> tuple[Mechanism, list[str]]:
     return mechanism, [text for text, surprising in texts.items() if surprising]
 
 
+def load_text(text: str, file: str) -> tuple[Mechanism, list[str]]:
+    """Return a mechanism and the warnings that loading its file would give."""
+    return _load(read_source(Path(file), text=text), file)
+
+
 @functools.lru_cache(maxsize=256)
 def variant_of(mechanism: Mechanism, second_order: int, is_imported: bool) -> Mechanism:
     """Return the same object for the same request, so that its code is made once."""

@@ -186,9 +186,9 @@ class CableGroup(_Cells, NeuronGroup):
         parts = Compartments(shape, equations, ids, self.name, **timing)
         parts._spikes_of_cells = spike_space(self)
         parts._furnish_cable(shape, parts._cable, values, *options)
+        self.v, self.I = (linked_var(parts, x, index=spikers) for x in "vI")
         self._parts = parts
         self.contained_objects.append(parts)
-        self.v, self.I = (linked_var(parts, x, index=spikers) for x in "vI")
         if threshold is not None:  # a cell that starts above the threshold has not crossed it
             self.v_threshold, self.not_refractory = threshold, False
         record_creation_line(self, *self.contained_objects)

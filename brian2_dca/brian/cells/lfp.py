@@ -12,7 +12,7 @@ from brian2_dca.brian.cells.cable import Cable
 from brian2_dca.brian.cells.cable_group import CableGroup
 from brian2_dca.brian.cells.membrane import positive
 from brian2_dca.brian.mechanisms.host import site_values
-from brian2_dca.brian.step.objects import KernelGroup, Stage, record_creation_line
+from brian2_dca.brian.step.objects import KernelGroup, Stage, Stateless, record_creation_line
 from brian2_dca.brian.step.variables import OwnVariable, array_of, parent_of
 from brian2_dca.cable.field import find_weights, measure
 from brian2_dca.jit.calls import Call
@@ -22,20 +22,12 @@ __all__ = ["LFPMonitor"]
 SIGMA = 0.3 * siemens / meter
 
 
-class _Stateless:
-    def _capture(self) -> dict[str, Any]:
-        return {}
-
-    def _adopt(self, state: dict[str, Any]) -> None:
-        """Each sample is computed afresh."""
-
-
-class _Reading(_Stateless, Stage):
+class _Reading(Stateless, Stage):
     def before_run(self, run_namespace: Any) -> None:
         """The electrodes plan it."""
 
 
-class _Electrodes(_Stateless, KernelGroup):
+class _Electrodes(Stateless, KernelGroup):
     """Their `v` is the potential of the currents that flowed in the last step."""
 
     add_to_magic_network = False

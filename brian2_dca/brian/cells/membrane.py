@@ -80,6 +80,8 @@ class Interior:
 
     def __init__(self, cell: Any) -> None:
         self.cell, self.ions, self.edges = cell, Ions(cell), [0, len(cell)]
+        #: Whether the first start leaves the ions as they are, to go on from an imported state.
+        self.keeps_ions = False
         #: Until the cell has started, the `v_init` that it was made with.
         self.first_v_init: np.ndarray | None = None
 
@@ -95,7 +97,13 @@ class Interior:
     def start(self, first: Insertion, namespace: Any) -> None:
         self.review_start()
         fresh = (x for x in self.ions.insertions if x.active or x is first)
+        is_first = not any(x.sites.initialized for x in self.ions.insertions)
+        ions = self.ions.ions.values() if self.keeps_ions and is_first else ()
+        arrays = [array_of(self.cell.variables[x]) for ion in ions for x in ion.names.values()]
+        pairs, whole = [(np.zeros_like(x), x) for x in arrays], (0, 1.0, 0, len(self.cell))
+        back_end().perform([Call(gather_run, (kept, array, *whole)) for kept, array in pairs])
         self.ions.start([x for x in fresh if not x.sites.initialized], namespace)
+        back_end().perform([Call(gather_run, (array, kept, *whole)) for kept, array in pairs])
 
     def calls(self, low: int, high: int) -> list[Call]:
         """A cable needs the v at which the currents and conductances are computed."""

@@ -44,5 +44,7 @@ def warn_once(insertion: Insertion, text: str) -> None:
 
 
 def warn_of_differences(insertion: Insertion, insertions: Sequence[Insertion]) -> None:
+    if insertion.sites.mechanism._is_imported:
+        return  # the import has told them
     for text in _differences(insertion, insertions):
         warn_once(insertion, text)

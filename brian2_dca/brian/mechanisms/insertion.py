@@ -87,7 +87,9 @@ class Insertion:
         self.outlets: dict[str, Call] = {}
         self.inlets: dict[str, Call] = {}
         self.has_inlets = False
-        #: What to do once, in place of the events that INITIAL sends.
+        #: Its turn among the mechanisms of its host, before their names decide.
+        self.rank = 0
+        #: Adds the events of an imported model at the first start.
         self.takeover: Callable[[], None] | None = None
         self._links: list[tuple[Elements, Link]] = []
         self._deliveries: list[weakref.ref[Any]] = []
@@ -159,9 +161,9 @@ class Insertion:
             if (pathway := reference()) is not None:
                 pathway.start_connections(anew=again)
         back_end().perform(phases.delivery_calls(sites, 0.0))
-        if self.takeover:
+        if self.takeover and not again:
             self.takeover()
-        elif "watch" in sites.program.phases:  # as at the end of the step before the first
+        if "watch" in sites.program.phases:  # as at the end of the step before the first
             self._set_times(steps_back=1)
             back_end().perform(phases.watch_calls(sites))
             self._set_times()

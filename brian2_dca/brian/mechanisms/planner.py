@@ -71,6 +71,8 @@ class HostPlanner(Planner):
         self._clear()  # the last run may have ended in an error
         groups: list[Any] = [x for x in run.objects if isinstance(x, HasInsertion)]
         self._insertions = [x._insertion for x in groups if x._planner is self and x.active]
+        if any(insertion.rank for insertion in self._insertions):
+            self._insertions.sort(key=lambda x: (not x.writes_ions, x.rank))
         # Not by `order` itself: a writer of ions moves its operation forward, perhaps into a tie.
         self._insertions.sort(key=lambda x: run.objects.index(self._operations[CURRENTS, x.order]))
         prepared, _ = run.around(self)

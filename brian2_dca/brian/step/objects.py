@@ -53,6 +53,16 @@ class Stored:
         super()._restore_from_full_state(state)  # type: ignore[misc]
 
 
+class Stateless:
+    """Has nothing to store, since each step computes it all afresh."""
+
+    def _capture(self) -> dict[str, Any]:
+        return {}
+
+    def _adopt(self, state: dict[str, Any]) -> None:
+        """Nothing to take."""
+
+
 class Reviewed:
     """A group that looks at what a run has left."""
 

@@ -39,7 +39,7 @@ def _promise(builder: Any, access: Any, place: int | None, count: int) -> None:
     access.set_metadata("noalias", scopes([int(place is None), *(1 - bit for bit in bits)]))
 
 
-def _reciprocal(scale: float) -> float:
+def reciprocal(scale: float) -> float:
     """1/scale, which is exactly a power of ten if the scale is meant as one."""
     decimal = float(f"{1 / scale:.0e}")
     return decimal if abs(decimal * scale - 1) < 1e-15 else 1 / scale
@@ -88,7 +88,7 @@ def loader(rows: Sequence[tuple[int, float]], written: Sequence[int]) -> Any:
                 value = builder.load(_address(context, builder, data, array, _INTEGER(row), i))
                 place = written.index(row) if row in written else None
                 _promise(builder, value, place, len(written))
-                values.append(builder.fmul(value, ir.DoubleType()(_reciprocal(scale))))
+                values.append(builder.fmul(value, ir.DoubleType()(reciprocal(scale))))
             return context.make_tuple(builder, result, values)
 
         return result(data, types.int64), generate

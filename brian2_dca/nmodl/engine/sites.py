@@ -12,14 +12,13 @@ from brian2_dca.jit.arrays import aligned_zeros
 from brian2_dca.jit.calls import Assign, Call
 from brian2_dca.jit.frames import Now
 from brian2_dca.jit.source import load_source
-from brian2_dca.nmodl.analysis import builtins
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.codegen.printer import EVENT_PHASES, FAULT_ROW, Kernels, print_kernels
 from brian2_dca.nmodl.codegen.runtime import TABLES
 from brian2_dca.nmodl.engine.events import Events
 from brian2_dca.nmodl.engine.exchange import Link
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, NEXT_TWIN, lower, worth_sharing
-from brian2_dca.nmodl.solvers.standard import pools_of
+from brian2_dca.nmodl.solvers.standard import draws_numbers, pools_of
 from brian2_dca.rng.located import SEED, STEP
 
 #: The entry after those of `rng.located` in `counters`: the block of four steps whose normals are
@@ -120,9 +119,7 @@ class Sites:
 
     @property
     def is_random(self) -> bool:
-        counter = builtins.draw_counter(0)
-        used = any(counter in phase.outputs for phase in self.program.phases.values())
-        return bool(used or self.mechanism.noise or self.mechanism._random or self.extension)
+        return bool(self.extension) or draws_numbers(self.mechanism)
 
     def row(self, name: str) -> int:
         return self._kernels.rows[name]

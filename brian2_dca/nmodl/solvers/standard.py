@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from brian2_dca.nmodl.analysis.builtins import draw_counter
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.solvers.lowering import lower
 
@@ -39,6 +40,10 @@ def writes_ions(mechanism: Mechanism) -> bool:
 
 def is_assigned(mechanism: Mechanism, name: str) -> bool:
     return any(name in phase.outputs for phase in lower(mechanism).phases.values())
+
+
+def draws_numbers(mechanism: Mechanism) -> bool:
+    return bool(mechanism.noise or mechanism._random or is_assigned(mechanism, draw_counter(0)))
 
 
 def needs_value(mechanism: Mechanism, name: str) -> bool:

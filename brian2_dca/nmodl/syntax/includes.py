@@ -30,7 +30,9 @@ class _Reader:
         self.lines: list[int] = []
 
     def read(self, path: Path, within: tuple[Path, ...]) -> None:
-        data = model_files.read(path, self.bytes_left, noted=not self.is_shipped)
+        self.add(path, model_files.read(path, self.bytes_left, noted=not self.is_shipped), within)
+
+    def add(self, path: Path, data: bytes, within: tuple[Path, ...]) -> None:
         first, names = len(self.files) * LINES_OF_A_FILE + 1, list[str]()
         self.files.append(str(path))
         self.bytes_left -= len(data)
@@ -59,8 +61,14 @@ class _Reader:
         self.read(path, within)
 
 
-def read_source(path: Path, is_shipped: bool = False) -> Source:
-    """A shipped file is part of the library, and so no input that an ensemble should watch."""
+def read_source(path: Path, is_shipped: bool = False, text: str | None = None) -> Source:
+    """A shipped file is part of the library, and so no input that an ensemble should watch.
+
+    If the `text` is given, the file need not exist.
+    """
     reader = _Reader(is_shipped)
-    reader.read(path, ())
+    if text is None:
+        reader.read(path, ())
+    else:
+        reader.add(path, text.encode(errors="replace"), ())
     return Source("\n".join(reader.code), tuple(reader.lines), tuple(reader.files[1:]))
