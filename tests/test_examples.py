@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -12,6 +13,8 @@ EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_example(example, workplace):
+    if example.stem == "from_neuron" and not find_spec("neuron"):
+        pytest.skip("NEURON is not installed")
     command = [sys.executable, example, "--quick", "--output", "picture.png"]
     if example.stem == "retina_waves":
         command += ["--animation", "waves.gif"]

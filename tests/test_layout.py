@@ -61,7 +61,8 @@ sys.exit("brian2" in sys.modules)
 
 
 PUBLIC = {
-    "brian2_dca": """CableCell CellGroup EnsembleError ExactNeuronGroup ExactPoissonGroup
+    "brian2_dca": """CableCell CableGroup LFPMonitor from_neuron
+        CellGroup EnsembleError ExactNeuronGroup ExactPoissonGroup
         ExactPoissonInput ExactSpikeGeneratorGroup ExactSpikeMonitor ExactSynapses
         MarkovGroup Mechanism
         MechanismGroup MechanismSynapses NmodlError NmodlWarning ReactionNetwork ThreeRateGroup

@@ -13,6 +13,7 @@ from brian2 import ms, second
 
 import brian2_dca as dca
 from examples import wilson_cowan
+from tests.brian.cells.files import CELLS
 from tests.brian.mechanisms import files
 from tests.brian.mechanisms.test_meaning import POOL
 from tests.brian.neurons.support import monitored
@@ -101,6 +102,17 @@ def pool():
     return b2.Network(group), [group], lambda: [group.ko_[:]]
 
 
+def cable():
+    """Stored under Brian2's own solver, with trees on the start and the middle of the soma."""
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "cell.swc")).write_text(CELLS["long cylinders.swc"])
+        cell = dca.CableCell(dca.load_morphology(path), dt=0.05 * ms, name="cable")
+    group = cell.insert("hh")
+    cell.area[cell.region("apical")] *= 1.5
+    cell.I[2] = 1.5 * b2.nA
+    return b2.Network(cell), [cell, group], lambda: [cell.v_[:], group.m[:], cell.lastspike_[:]]
+
+
 def _mechanism(text):
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "file.mod")).write_text(text)
@@ -135,6 +147,14 @@ def test_checkpoints(build, version):
     network.run(50 * ms, namespace={})
     for now, then in zip(observe(), stored["50 ms later"], strict=True):
         np.testing.assert_allclose(now, then, rtol=1e-9)
+
+
+def test_a_cable_goes_on_under_our_solver():
+    """Brian2's solver has a resistance of 1e-6 of a compartment's where ours has none."""
+    stored, network, observe = restored(cable, 1)
+    network.run(50 * ms, namespace={})
+    for now, then in zip(observe(), stored["50 ms later"], strict=True):
+        np.testing.assert_allclose(now, then, rtol=1e-4)
 
 
 def test_a_checkpoint_from_one_stream_keeps_its_state_and_its_spikes_under_way():

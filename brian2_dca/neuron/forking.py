@@ -1,5 +1,6 @@
 """Experiments on NEURON's model, each in a copy of the process, so the model stays as it is."""
 
+import faulthandler
 import os
 import pickle
 import signal
@@ -21,6 +22,7 @@ def _in_child(work: Callable[[], Any], results: Any) -> None:
             for stream in (1, 2):
                 os.dup2(silence.fileno(), stream)
             sys.stdout = sys.stderr = open(os.devnull, "w")
+            faulthandler.disable()
             signal.signal(signal.SIGINT, signal.SIG_DFL)
             try:
                 outcome = True, work()

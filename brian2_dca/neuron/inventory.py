@@ -130,7 +130,7 @@ def _loaded(name: str, code: str, file: str, findings: Findings) -> Mechanism | 
         else:
             findings.refusals.append(f"the mechanism {name}: {error}")
         return None
-    is_same = ("as in NEURON", "TABLE", "where NEURON runs it twice", "is never solved")
+    is_same = ("as in NEURON", "TABLE", "where NEURON runs it twice", "is never")
     findings.differences += (x for x in surprises if not any(y in x for y in is_same))
     if mechanism._tables and not _is_train(code):
         findings.refusals.append(f"NEURON does not show the FUNCTION_TABLE of {name}")

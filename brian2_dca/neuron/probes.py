@@ -197,6 +197,11 @@ def find_start(model: Model, v_init: float) -> Start:
     return start
 
 
+def has_old_stimulus(h: Any, query: str) -> bool:
+    """Whether there is one of the stimuli that are older than point processes."""
+    return bool(h(f"{query}(0)"))
+
+
 def state_after(model: Model, v_init: float, by_init: bool) -> np.ndarray:
     """Return all voltages and states after `finitialize`, or after the model's `init`."""
     h = model.h
@@ -204,6 +209,7 @@ def state_after(model: Model, v_init: float, by_init: bool) -> np.ndarray:
     if h.name_declared("v_init"):
         h.v_init = v_init
     h.init() if by_init else h.finitialize(v_init)
+    h.fcurrent()  # as the standard init does
     rows = [x.read(h, y) for x in model.kinds.values() for y in x.elements("state", "parameter")]
     nodes = [
         getattr(x, name) for y, x, name in model.of_cells() if "current" not in y.variable.name

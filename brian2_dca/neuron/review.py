@@ -10,7 +10,7 @@ import numpy as np
 from brian2_dca.brian.cells.blueprint import Blueprint
 from brian2_dca.neuron.forking import Failed, in_a_copy
 from brian2_dca.neuron.inventory import Findings
-from brian2_dca.neuron.probes import Model, Start, state_after
+from brian2_dca.neuron.probes import Model, Start, has_old_stimulus, state_after
 from brian2_dca.nmodl.solvers.differences import unshared_globals
 from brian2_dca.nmodl.solvers.standard import draws_numbers
 
@@ -20,12 +20,20 @@ _CURRENT = 'initialise the model in NEURON, and pass state="current"'
 
 
 def refusals(h: Any) -> Iterator[str]:
-    """Yield those that are plain without a look at the sections."""
+    """Yield those that show without initialising the model."""
     if len(h.List("LinearMechanism")):
         yield "LinearMechanism"
+    layered = (
+        x for section in h.allsec() if section.has_membrane("extracellular") for x in section
+    )
+    if leaky := next((x.sec.name() for x in layered if min(*x.xg, *x.xraxial) < 1e9), None):
+        yield f"the layers of extracellular, as in {leaky}"
     species = getattr(sys.modules.get("neuron.rxd.species"), "_all_species", ())
     if any(reference() is not None for reference in species):
         yield "the species of rxd"
+    for name in ("fstim", "fsyn"):
+        if in_a_copy(partial(has_old_stimulus, h, f"{name}i")):
+            yield f"{name}, for which there are point processes"
     if any(context.nhost() > 1 for context in h.List("ParallelContext")):
         yield "a model on more than one rank"
 

@@ -26,7 +26,7 @@ from brian2_dca.neuron.inventory import ION_NAMES, Findings, Kind, take_inventor
 from brian2_dca.neuron.probes import Element, Links, Model, Plays, Start
 from brian2_dca.neuron.review import review
 from brian2_dca.neuron.sections import Layout, Places, in_order, traced_points
-from brian2_dca.nmodl.solvers.lowering import lower, makes_spikes
+from brian2_dca.nmodl.solvers.lowering import carried_over, lower, makes_spikes
 from brian2_dca.nmodl.solvers.standard import is_assigned
 
 #: In mV: NEURON's threshold, for a cell that no NetCon watches.
@@ -99,10 +99,6 @@ class Survey:
         if self.goes_on:
             plan.voltages["v"] = np.array([x.v for x in segments])
         layers = [k for k, x in enumerate(segments) if x.sec.has_membrane("extracellular")]
-        for segment in (segments[k] for k in layers):
-            if min(*segment.xg, *segment.xraxial) < 1e9:
-                self.refuse(f"the layers of extracellular, as in {segment.sec.name()}")
-                break
         if layers:
             plan.voltages["v_ext"] = np.zeros(len(segments))
             plan.voltages["v_ext"][layers] = [segments[k].e_extracellular for k in layers]
@@ -131,7 +127,7 @@ class Survey:
         if kind.mechanism.kind != "density":
             self.sites |= {x.hname(): (kind.name, k) for k, x in enumerate(kind.instances)}
         phases = lower(kind.mechanism).phases
-        inputs = {x for phase in phases.values() for x in phase.inputs}
+        inputs = {x for phase in phases.values() for x in carried_over(phase.body)}
         changing = {x for name, phase in phases.items() if name != "initial" for x in phase.outputs}
         for name in kind.elements("parameter", "assigned", *["state"] * self.goes_on):
             stem = name.partition("[")[0]

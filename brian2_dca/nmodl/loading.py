@@ -11,13 +11,17 @@ from pathlib import Path
 from brian2_dca.nmodl.analysis.checker import check
 from brian2_dca.nmodl.analysis.flatten import SYSTEMS, Flattener
 from brian2_dca.nmodl.analysis.model import Mechanism
+from brian2_dca.nmodl.analysis.units import declared_unit
 from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
 from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint, missed_first_breakpoint
 from brian2_dca.nmodl.solvers.lowering import lower
 from brian2_dca.nmodl.solvers.methods import solve
+from brian2_dca.nmodl.solvers.standard import is_assigned
 from brian2_dca.nmodl.syntax import tree as s
 from brian2_dca.nmodl.syntax.includes import Source, read_source
 from brian2_dca.nmodl.syntax.parser import parse
+
+_TIME = declared_unit("ms", {}).powers  # type: ignore[union-attr]
 
 
 def _shipped() -> dict[str, Path]:
@@ -97,8 +101,22 @@ def load_text(text: str, file: str) -> tuple[Mechanism, list[str]]:
 
 @functools.lru_cache(maxsize=256)
 def variant_of(mechanism: Mechanism, second_order: int, is_imported: bool) -> Mechanism:
-    """Return the same object for the same request, so that its code is made once."""
-    return replace(mechanism, _second_order=second_order, _is_imported=is_imported)
+    """Return the same object for the same request, so that its code is made once.
+
+    An imported file keeps the times that it counts in its own unit. Going through seconds in each
+    step would round them, and move the step at which such a count runs out.
+    """
+    variables = dict(mechanism._variables)
+    for name, x in variables.items() if is_imported else ():
+        if (
+            x.role == "assigned"
+            and x.unit
+            and x.unit.powers == _TIME
+            and is_assigned(mechanism, name)
+        ):
+            variables[name] = replace(x, unit=None)
+    changes = {"_second_order": second_order, "_is_imported": is_imported, "_variables": variables}
+    return replace(mechanism, **changes)  # type: ignore[arg-type]
 
 
 def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:

@@ -23,12 +23,11 @@ from brian2_dca.brian.cells.membrane import Membrane
 from brian2_dca.brian.mechanisms.lanes import Lanes
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import Stage
-from brian2_dca.brian.step.variables import array_of, elements_of
+from brian2_dca.brian.step.variables import array_of
 from brian2_dca.cable import tree
 from brian2_dca.cable.shape import Shape
 from brian2_dca.checks import check_format
 from brian2_dca.jit.calls import Assign, Call
-from brian2_dca.nmodl.engine.exchange import gather
 from brian2_dca.nmodl.solvers.lowering import CONDUCTANCE, slope_of
 
 FORMAT = 1
@@ -89,8 +88,9 @@ class CableEquations:
 
     def code(self) -> dict[str, str]:
         """Return what Brian2 must compute before each step, by the array that takes it."""
+        given = (self.given[x] for x in ("I", "v_ext") if x in self.given)
         computed = [
-            x for x in ("I", "v_ext") if x in self.given and self.given[x].type == SUBEXPRESSION
+            x.varname for x in given if x.type == SUBEXPRESSION or {"linked", "shared"} & {*x.flags}
         ]
         code = {f"_given_{x}": x for x in computed if x == "I" or self.has_field}
         if self.synaptic or "I" in computed and self.slope("I") != "0":
@@ -123,35 +123,28 @@ class Solver(Stage):
         check_format(self.name, {"format": FORMAT} | state, FORMAT)
         self.stale[0] = 1
 
-    def _array(self, name: str, calls: list[Call]) -> np.ndarray:
-        """Return a variable's array, or a copy that `calls` keep up if it is shared or linked."""
-        cell = self._interior.cell
-        name = f"_given_{name}" if f"_given_{name}" in cell.variables else name
-        found = elements_of(cell, name, np.arange(len(cell)))
-        self.reads.add(found.variable)
-        if found.variable.owner.name == cell.name and not found.variable.scalar:
-            return found.array
-        copy = np.zeros(len(cell))
-        calls += [*found.calls, Call(gather, (copy, found.array, found.index, 1.0, 0, len(cell)))]
-        return copy
+    def _array(self, name: str) -> np.ndarray:
+        variables = self._interior.cell.variables
+        self.reads.add(variable := variables.get(f"_given_{name}", variables.get(name)))
+        return array_of(variable)
 
     def before_run(self, run_namespace: Any) -> None:
         self.clear()
-        cell, calls = self._interior.cell, list[Call]()
+        cell = self._interior.cell
         if not self.active:
             return
         back_end().will_write(cell)
         self._interior.review_start()
         names = ["v", "v_start", cell._field_name, "area", "Cm", "i_membrane", "g_membrane", "I"]
-        membrane = tree.Membrane(*(self._array(x, calls) for x in [*names, "Ic", cell._total_name]))
+        membrane = tree.Membrane(*(self._array(x) for x in [*names, "Ic", cell._total_name]))
         has_slopes = "_given_synaptic" in cell.variables
         given = tree.Given(
-            *(self._array(x, calls) if has_slopes else np.zeros(0) for x in tree.Given._fields)
+            *(self._array(x) if has_slopes else np.zeros(0) for x in tree.Given._fields)
         )
         self.writes = {cell.variables[x] for x in ("v", "Ic", cell._total_name)}
         for variable in self.writes:
             back_end().forget(variable)
-        sizes = [self._array(x, calls) for x in ("Ri", "r_length_1", "r_length_2")]
+        sizes = [self._array(x) for x in ("Ri", "r_length_1", "r_length_2")]
         arguments = self._tree, membrane, *sizes, self.stale
         prepare = Call(tree.find_resistances, arguments, self._refuse, cause="an impossible size")
         back_end().perform([Assign(self.stale, 1), prepare])
@@ -162,9 +155,10 @@ class Solver(Stage):
             return [Call(tree.solve, (*arguments, self.clock.dt_, self._stretch))]
 
         lanes = Lanes(self._interior.edges)
-        lanes.add([*calls, prepare])
+        settling = [mirror.call for mirror in self._interior.mirrors]
+        lanes.add([*settling, prepare])
         lanes.spread(step)
-        lanes.add([*self._corrections(membrane)])
+        lanes.add([*self._corrections(membrane), *settling[:1]])
         self.plan(lanes.joined())
 
     def _corrections(self, membrane: tree.Membrane) -> Iterator[Call]:

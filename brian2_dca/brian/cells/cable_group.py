@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import Morphology, NeuronGroup, Quantity, Subgroup, linked_var, meter, volt
+from brian2 import Equations, Morphology, NeuronGroup, Quantity, Subgroup, amp, meter, volt
 from brian2.core.namespace import get_local_namespace
 from brian2.groups.neurongroup import to_start_stop
 
 from brian2_dca.brian.cells.cable import Cable, CableEquations, check_second_order
 from brian2_dca.brian.cells.groups import CELSIUS, CM, RI, THRESHOLD, V_INIT
 from brian2_dca.brian.cells.membrane import cell_equations, crossing, positive, starting_values
+from brian2_dca.brian.cells.mirrors import Mirror, Settling
 from brian2_dca.brian.cells.regions import compartments
 from brian2_dca.brian.cells.shapes import shape_of
 from brian2_dca.brian.mechanisms.group import MechanismGroup
@@ -27,6 +28,8 @@ from brian2_dca.nmodl import Mechanism
 
 __all__ = ["CableGroup"]
 
+#: Before the mechanisms and the monitors of a slot.
+FIRST = -(2**19)
 #: A site's id is its compartment's place in the cell, plus this for each earlier site there.
 PER_RANK = np.uint64(2**32)
 
@@ -176,19 +179,26 @@ class CableGroup(_Cells, NeuronGroup):
         ids = whole_numbers("cell_ids", np.arange(n) if cell_ids is None else cell_ids, n)
         options = check_second_order(secondorder), check_threads(threads)
         spikers = _spikers(shape, threshold_location)
-        model = "v : volt (linked)\nI : amp (linked)"
         if threshold is not None:
             threshold = site_values("threshold", threshold, volt.dim, n) * volt
-            model += "\nv_threshold : volt"
         timing = {"dt": dt, "clock": clock, "namespace": namespace, "name": name}
+        model = "" if threshold is None else "v_threshold : volt"
         NeuronGroup.__init__(self, n, model, **crossing(threshold), **timing)
         timing = {"clock": self.clock, "namespace": namespace, "name": f"{self.name}_compartments"}
         parts = Compartments(shape, equations, ids, self.name, **timing)
         parts._spikes_of_cells = spike_space(self)
         parts._furnish_cable(shape, parts._cable, values, *options)
-        self.v, self.I = (linked_var(parts, x, index=spikers) for x in "vI")
-        self._parts = parts
-        self.contained_objects.append(parts)
+        for own, unit in [("v", volt), ("I", amp)]:
+            source = parts.variables.get(f"_given_{own}", parts.variables.get(own))
+            parts._interior.mirrors.append(Mirror(self, own, source, unit.dim, spikers))
+        summed = Equations("v : volt\nI : amp")  # which Synapses look for here
+        self.equations: Any = self.equations + summed
+        self._parts, self._spikers = parts, spikers
+        first, late = (
+            Settling(parts, "start", FIRST, True),
+            Settling(parts, "thresholds", -1, False),
+        )
+        self.contained_objects.extend([parts, first, late])
         if threshold is not None:  # a cell that starts above the threshold has not crossed it
             self.v_threshold, self.not_refractory = threshold, False
         record_creation_line(self, *self.contained_objects)
@@ -197,6 +207,12 @@ class CableGroup(_Cells, NeuronGroup):
     def compartments(self) -> Compartments:  # type: ignore[override]
         """The group of all compartments, cell after cell."""
         return self._parts
+
+    def check_variable_write(self, variable: Any) -> None:
+        """Brian2 calls this before Python sets a variable."""
+        for mirror in self._parts._interior.mirrors:
+            if mirror.own is variable:
+                mirror.settle()
 
     def _is_of_compartments(self, name: str) -> bool:
         parts = vars(self).get("_parts")

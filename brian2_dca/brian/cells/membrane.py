@@ -80,6 +80,8 @@ class Interior:
 
     def __init__(self, cell: Any) -> None:
         self.cell, self.ions, self.edges = cell, Ions(cell), [0, len(cell)]
+        #: The variables of cells that stand for those of some compartments.
+        self.mirrors: list[Any] = []
         #: Whether the first start leaves the ions as they are, to go on from an imported state.
         self.keeps_ions = False
         #: Until the cell has started, the `v_init` that it was made with.
@@ -266,7 +268,7 @@ class Membrane:
         self, mechanism: Mechanism, sites: np.ndarray, keywords: dict[str, Any], namespace: Any
     ) -> MechanismGroup:
         options, parameters = _sorted_out(mechanism, keywords, self.name)
-        if self._second_order:
+        if self._second_order != mechanism._second_order:
             mechanism = variant_of(mechanism, self._second_order, mechanism._is_imported)
         options.setdefault("threads", self._threads)
         variables, ions = mechanism._variables, self._interior.ions

@@ -205,8 +205,10 @@ class _Lowering:
     def start(self, steps: float, bound: Mapping[str, Binding] | None = None) -> Flattener:
         """Begin a phase in which `t` is this many steps past the start of the host's step."""
         out = Flattener(self.mechanism, solve, bound)
-        if steps:
-            out.assign(_T, add(_T, multiply(steps, _DT)))
+        for part in (
+            [0.5] * int(2 * steps) if self.mechanism._is_imported else [steps] * bool(steps)
+        ):
+            out.assign(_T, add(_T, multiply(part, _DT)))
         return out
 
     def end(self, name: str, out: Flattener) -> None:
