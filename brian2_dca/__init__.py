@@ -16,6 +16,8 @@ if _typing.TYPE_CHECKING:
     from brian2_dca import plotting as plotting
     from brian2_dca import reactions as reactions
     from brian2_dca import sampling as sampling
+    from brian2_dca.analysis.neo_export import to_neo as to_neo
+    from brian2_dca.analysis.waves import find_waves as find_waves
     from brian2_dca.brian.cells.cable_cell import CableCell as CableCell
     from brian2_dca.brian.cells.cable_group import CableGroup as CableGroup
     from brian2_dca.brian.cells.groups import CellGroup as CellGroup
@@ -34,6 +36,7 @@ if _typing.TYPE_CHECKING:
     from brian2_dca.brian.neurons.synapses import ExactSynapses as ExactSynapses
     from brian2_dca.brian.neurons.three_rate import ThreeRateGroup as ThreeRateGroup
     from brian2_dca.markov.connectivity import localized_connectivity as localized_connectivity
+    from brian2_dca.markov.connectivity import spatial_connectivity as spatial_connectivity
     from brian2_dca.markov.model import Transition as Transition
     from brian2_dca.neuron.importing import from_neuron as from_neuron
     from brian2_dca.nmodl import Mechanism as Mechanism
@@ -68,12 +71,15 @@ _HOMES = {
     "ReactionNetwork": "reactions",
     "ThreeRateGroup": "brian.neurons.three_rate",
     "Transition": "markov.model",
+    "find_waves": "analysis.waves",
     "from_neuron": "neuron.importing",
     "load_mechanism": "nmodl",
     "load_morphology": "brian.cells.morphology",
     "load_sbml": "reactions.sbml.loading",
     "localized_connectivity": "markov.connectivity",
     "mechanism_moments": "nmodl.solvers.moments",
+    "spatial_connectivity": "markov.connectivity",
+    "to_neo": "analysis.neo_export",
 }
 _MODULES = ("lattice", "plotting", "reactions", "sampling")
 

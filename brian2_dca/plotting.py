@@ -6,7 +6,11 @@ in base units, so a plain time that is given beside one counts as seconds.
 
 from __future__ import annotations
 
+import contextlib
+import importlib
+import math
 import os
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,59 +18,71 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from brian2_dca.analysis.spikes import finite_times, in_order_of_time
 from brian2_dca.checks import check_choice, check_integer, check_real
 from brian2_dca.progress import progress_bar
+from brian2_dca.quantities import is_time, seconds
+from brian2_dca.space import Space
 from brian2_dca.storage import atomic_write
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.image import AxesImage
-    from PIL.Image import Image
 
-__all__ = ["lattice", "mean_band", "morphology", "wave_animation", "wave_map"]
+__all__ = ["lattice", "mean_band", "morphology", "wave_animation", "wave_map", "wave_movie"]
 
 
 def wave_map(
     i: ArrayLike,
     t: ArrayLike,
-    shape: tuple[int, int],
+    shape: tuple[int, int] | None = None,
     at: float | None = None,
     fade: float | None = None,
     ax: Axes | None = None,
+    *,
+    positions: Any = None,
 ) -> Axes:
-    """Draw a sheet of neurons, each as dark as its last spike is recent.
+    """Draw a layer of neurons, each as dark as its last spike is recent.
 
     Parameters
     ----------
     i, t : array_like
         Neuron index and time of each spike, in any order.
     shape : (int, int)
-        Rows and columns. Indices run along the rows, as in `networkx.grid_2d_graph`.
+        The rows and columns of a sheet. Indices run along the rows, as in `networkx.grid_2d_graph`.
     at : float or Quantity, optional
         The moment shown; later spikes are ignored. Defaults to the last spike.
     fade : float or Quantity, optional
         The age at which a spike has faded to white. Defaults to the greatest age shown.
     ax : Axes, optional
         Where to draw.
+    positions : array_like or Quantity
+        In place of `shape`, a row of x and y for each neuron.
+
+    Examples
+    --------
+    >>> xy = np.random.rand(500, 2)
+    >>> ax = dca.plotting.wave_map(np.arange(500), xy[:, 0], positions=xy, at=0.7, fade=0.3)
     """
-    sheet = _Sheet(i, t, shape)
-    moment = sheet.end if at is None else _time("at", at)
-    ages = next(sheet.ages(np.array([moment])))
+    layer = _Layer(i, t, shape, positions)
+    moment = layer.end if at is None else _time("at", at)
+    ages = next(layer.ages(np.array([moment])))
     if fade is None:
         limit = float(ages[np.isfinite(ages)].max(initial=0.0)) or 1.0
     else:
         limit = _time("fade", fade, positive=True)
     ax = _axes(ax)
-    _draw_ages(ax, ages, limit, _time_unit(t, at, fade))
+    layer.draw(ax, ages, limit, _time_unit(t, at, fade))
     return ax
 
 
-def wave_animation(
+def wave_movie(
     i: ArrayLike,
     t: ArrayLike,
-    shape: tuple[int, int],
     path: str | os.PathLike[str],
     *,
+    shape: tuple[int, int] | None = None,
+    positions: Any = None,
     start: float | None = None,
     stop: float | None = None,
     fade: float | None = None,
@@ -74,14 +90,14 @@ def wave_animation(
     fps: float = 20,
     ax: Axes | None = None,
 ) -> Axes:
-    """Write a looping GIF of wave maps. The axes are left showing the last frame.
+    """Write a movie of wave maps. The axes are left showing the last frame.
 
     Parameters
     ----------
-    i, t, shape
+    i, t, shape, positions
         As for `wave_map`.
     path : path-like
-        The file to write, whose name ends in ``.gif``.
+        The file to write. Its name ends in ``.gif``, or in ``.mp4`` if you have FFmpeg.
     start, stop : float or Quantity, optional
         The moments of the first and last frame. They default to the first and last spike.
     fade : float or Quantity, optional
@@ -91,25 +107,54 @@ def wave_animation(
     fps : float
         Frames per second on playback. Viewers play at most 50.
     ax : Axes, optional
-        Where to draw. Its whole figure is recorded, and sets the size of the GIF.
+        Where to draw. Its whole figure is recorded, and sets the size of the movie.
+
+    Examples
+    --------
+    >>> i = np.arange(100)
+    >>> ax = dca.plotting.wave_movie(i, i % 10, "front.gif", shape=(10, 10), frames=3)
     """
-    sheet = _Sheet(i, t, shape)
-    first = sheet.begin if start is None else _time("start", start)
-    last = sheet.end if stop is None else _time("stop", stop)
+    layer = _Layer(i, t, shape, positions)
+    if not len(layer.times) and stop is None:
+        raise ValueError("there are no spikes to show; give stop= for an empty movie")
+    first = layer.begin if start is None else _time("start", start)
+    last = layer.end if stop is None else _time("stop", stop)
     if last <= first:
         raise ValueError(f"stop must be later than start, got start={first} and stop={last}")
     limit = (last - first) / 10 if fade is None else _time("fade", fade, positive=True)
     moments = np.linspace(first, last, check_integer("frames", frames, 2))
-    duration = 1000 / check_real("fps", fps, 0.01, 50)
-    if Path(path).suffix.lower() != ".gif":
-        raise ValueError(f"path must end in .gif, got {os.fspath(path)!r}")
-    unit = _time_unit(t, start, stop, fade)
-    with atomic_write(path) as file:
+    writer, unit = _writer(path, check_real("fps", fps, 0.01, 50)), _time_unit(t, start, stop, fade)
+    digits = max(0, int(np.ceil(-np.log10(moments[1] - moments[0]))))
+    captions = [f"t = {moment:.{digits}f} {unit}".rstrip() for moment in moments]
+    with atomic_write(path) as file, tempfile.TemporaryDirectory() as folder:
         ax = _axes(ax)
-        image = _draw_ages(ax, np.full(sheet.shape, np.inf), limit, unit)
-        head, *tail = _record(ax, image, sheet, moments, unit)
-        head.save(file, "GIF", save_all=True, append_images=tail, duration=duration, loop=0)
+        picture = layer.draw(ax, np.full(layer.shape, np.inf), limit, unit)
+        caption = ax.set_title(captions[-1], loc="right")  # the layout has to leave room for it
+        draft = Path(folder, Path(path).name)
+        with (
+            _fixed_layout(figure := ax.figure.canvas.figure),
+            writer.saving(figure, draft, figure.dpi),
+            progress_bar(len(moments), "frame") as bar,
+        ):
+            for text, ages in zip(captions, layer.ages(moments), strict=True):
+                picture.set_array(np.minimum(ages, limit))
+                caption.set_text(text)
+                writer.grab_frame()
+                bar.update()
+        file.write(draft.read_bytes())
     return ax
+
+
+def wave_animation(
+    i: ArrayLike, t: ArrayLike, shape: tuple[int, int], path: str | os.PathLike[str], **options: Any
+) -> Axes:
+    """Write the `wave_movie` of a sheet, with the same options.
+
+    Examples
+    --------
+    >>> ax = dca.plotting.wave_animation([0, 1], [0, 1], (1, 2), "two.gif", frames=2)
+    """
+    return wave_movie(i, t, path, shape=shape, **options)
 
 
 def lattice(values: ArrayLike, ax: Axes | None = None) -> Axes:
@@ -123,6 +168,10 @@ def lattice(values: ArrayLike, ax: Axes | None = None) -> Axes:
         at zero.
     ax : Axes, optional
         Where to draw.
+
+    Examples
+    --------
+    >>> ax = dca.plotting.lattice(dca.lattice.Epitaxy(32).occupied)
     """
     sites = np.asarray(values)
     if sites.ndim not in (1, 2) or sites.size == 0:
@@ -159,8 +208,12 @@ def mean_band(
         Where to draw. Each call takes the next colour.
     label : str, optional
         The line's entry in the legend.
+
+    Examples
+    --------
+    >>> ax = dca.plotting.mean_band([0, 1, 2], [[0, 1, 4], [0, 3, 6]], label="two runs")
     """
-    x = _times("times", times)
+    x = finite_times("times", times)
     y = np.asarray(samples, dtype=np.float64)
     if y.ndim != 2 or y.shape[1] != x.size or len(y) == 0:
         raise ValueError(
@@ -207,6 +260,11 @@ def morphology(
         The title of the colour scale. By default the variable's name.
     ax : Axes, optional
         Where to draw.
+
+    Examples
+    --------
+    >>> shape = Cylinder(diameter=2*um, x=[0, 300]*um, n=9)
+    >>> ax = dca.plotting.morphology(dca.CableCell(shape), "distance")
     """
     check_choice("plane", plane, [a + b for a in "xyz" for b in "xyz" if a != b])
     cell = getattr(cell, "compartments", cell)
@@ -267,27 +325,26 @@ def _outline(cell: Any, plane: str) -> tuple[np.ndarray, np.ndarray]:
     return 1e6 * joined.transpose(2, 0, 1), 1e6 * np.concatenate(widths)
 
 
-class _Sheet:
-    """The checked spikes of a sheet of neurons, in order of time."""
+class _Layer:
+    """The checked spikes of a sheet or of scattered neurons, in order of time."""
 
-    def __init__(self, i: ArrayLike, t: ArrayLike, shape: tuple[int, int]) -> None:
-        if np.shape(shape) != (2,):
+    def __init__(self, i: ArrayLike, t: ArrayLike, shape: Any, positions: Any) -> None:
+        if (shape is None) == (positions is None):
+            raise TypeError("give either shape= or positions=")
+        self.space = None if positions is None else Space(positions)
+        if self.space:
+            if len(self.space.box) != 2:
+                raise ValueError(f"positions must have x and y, got shape {np.shape(positions)}")
+            self.shape: tuple[int, ...] = (len(self.space.points),)
+            whose = f"the {self.shape[0]} positions"
+        elif np.shape(shape) == (2,):
+            self.shape = tuple(check_integer("shape", side, 1) for side in shape)
+            whose = f"a sheet of {self.shape[0]} x {self.shape[1]} neurons"
+        else:
             raise ValueError(f"shape must be (rows, columns), got {shape!r}")
-        rows, columns = (check_integer("shape", side, 1) for side in shape)
-        indices, times = np.asarray(i), _times("t", t)
-        if indices.shape != times.shape:
-            raise ValueError(f"i and t must have one shape, got {indices.shape} and {times.shape}")
-        stray = (indices < 0) | (indices >= rows * columns) | (indices != np.floor(indices))
-        if stray.any():
-            raise ValueError(
-                f"i must hold indices into a sheet of {rows} x {columns} neurons, "
-                f"got {indices[stray][0]}"
-            )
-        order = np.argsort(times, kind="stable")
-        self.shape = (rows, columns)
-        self.indices, self.times = indices[order].astype(np.intp), times[order]
-        self.begin = float(self.times[0]) if times.size else 0.0
-        self.end = float(self.times[-1]) if times.size else 0.0
+        self.indices, self.times, _ = in_order_of_time(i, t, math.prod(self.shape), whose)
+        self.begin = float(self.times[0]) if self.times.size else 0.0
+        self.end = float(self.times[-1]) if self.times.size else 0.0
 
     def ages(self, moments: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each neuron's time since its last spike at rising moments, in one pass."""
@@ -298,51 +355,64 @@ class _Sheet:
             done = end
             yield moment - latest
 
+    def draw(self, ax: Axes, ages: np.ndarray, fade: float, unit: str) -> Any:
+        if self.space:
+            picture = _draw_dots(ax, self.space, np.minimum(ages, fade), fade)
+        else:
+            picture = _draw_grid(ax, np.minimum(ages, fade), "gray", 0.0, fade)
+        ax.figure.colorbar(picture, ax=ax, label="time since last spike" + (unit and f" ({unit})"))
+        return picture
 
-def _record(
-    ax: Axes, image: AxesImage, sheet: _Sheet, moments: np.ndarray, unit: str
-) -> Iterator[Image]:
-    """Yield the figure at each moment, drawing only what changes from frame to frame."""
-    import PIL.Image
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-    digits = max(0, int(np.ceil(-np.log10(moments[1] - moments[0]))))
-    captions = [f"t = {moment:.{digits}f} {unit}".rstrip() for moment in moments]
-    caption = ax.set_title(captions[-1], loc="right")  # the layout has to leave room for it
-    changing = [image, *ax.spines.values(), *ax.lines, *ax.collections, *ax.patches, caption]
-    changing = sorted([*changing, *ax.texts], key=lambda artist: artist.get_zorder())
-    original = ax.figure.canvas
-    figure = original.figure
-    canvas: Any = FigureCanvasAgg(figure)
+def _draw_dots(ax: Axes, space: Space, ages: np.ndarray, fade: float) -> Any:
+    """A dot is as wide as the mean spacing, and lets through what is darker beneath it."""
+    from matplotlib import collections, colors
+
+    points, names = space.points, list("xy")
+    if space.unit is not None:
+        unit = (np.abs(points).max() * space.unit).get_best_unit()
+        points, names = points / float(unit), [f"{x} ({unit})".replace("(u", "(µ") for x in names]
+    sides = np.ptp(points, axis=0)
+    width = max(np.sqrt(sides.prod() / len(points)), sides.max() / len(points)) or 1.0
+    dots = collections.EllipseCollection(
+        width,
+        width,
+        0,
+        units="xy",
+        offsets=points,
+        offset_transform=ax.transData,
+        array=ages,
+        cmap=colors.LinearSegmentedColormap.from_list("ink", [(0, 0, 0, 1), (0, 0, 0, 0)]),
+        clim=(0, fade),
+        linewidths=0,
+    )
+    ax.add_collection(dots)
+    low, high = points.min(axis=0) - width, points.max(axis=0) + width
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel=names[0], ylabel=names[1])
+    ax.set_aspect("equal")
+    return dots
+
+
+def _writer(path: str | os.PathLike[str], fps: float) -> Any:
+    kind = {".gif": "pillow", ".mp4": "ffmpeg"}.get(Path(path).suffix.lower())
+    if not kind:
+        raise ValueError(f"path must end in .gif or .mp4, got {os.fspath(path)!r}")
+    writers = _matplotlib("animation").writers
+    if not writers.is_available(kind):
+        raise ValueError("an .mp4 needs the program ffmpeg; install it, or let path end in .gif")
+    return writers[kind](fps=fps)
+
+
+@contextlib.contextmanager
+def _fixed_layout(figure: Any) -> Iterator[None]:
+    """Laying out each frame would be slow, and could make the picture jump."""
+    engine = figure.get_layout_engine()
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
     try:
-        for artist in changing:
-            artist.set_animated(True)
-        canvas.draw()
-        background = canvas.copy_from_bbox(figure.bbox)
-        with progress_bar(len(moments), "frame") as bar:
-            for text, ages in zip(captions, sheet.ages(moments), strict=True):
-                image.set_data(np.minimum(ages, image.get_clim()[1]))
-                caption.set_text(text)
-                canvas.restore_region(background)
-                for artist in changing:
-                    figure.draw_artist(artist)
-                pixels = np.asarray(canvas.buffer_rgba())
-                red, green, blue = pixels[..., 0], pixels[..., 1], pixels[..., 2]
-                if np.array_equal(red, green) and np.array_equal(red, blue):
-                    yield PIL.Image.fromarray(red.copy())  # needs no search for a palette
-                else:
-                    yield PIL.Image.fromarray(pixels[..., :3].copy()).quantize()
-                bar.update()
+        yield
     finally:
-        for artist in changing:
-            artist.set_animated(False)
-        figure.set_canvas(original)
-
-
-def _draw_ages(ax: Axes, ages: np.ndarray, fade: float, unit: str) -> AxesImage:
-    image = _draw_grid(ax, np.minimum(ages, fade), "gray", 0.0, fade)
-    ax.figure.colorbar(image, ax=ax, label="time since last spike" + (unit and f" ({unit})"))
-    return image
+        figure.set_layout_engine(engine)
 
 
 def _draw_grid(ax: Axes, levels: np.ndarray, colours: str, low: float, high: float) -> AxesImage:
@@ -359,38 +429,23 @@ def _draw_grid(ax: Axes, levels: np.ndarray, colours: str, low: float, high: flo
     )
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
+def _matplotlib(module: str) -> Any:
     try:
-        from matplotlib import pyplot
+        import matplotlib
     except ImportError as error:
         raise ImportError(
             "brian2_dca.plotting needs Matplotlib: pip install 'brian2_dca[plot]'"
         ) from error
-    return pyplot.subplots(layout="constrained")[1]
+    return importlib.import_module(f"{matplotlib.__name__}.{module}")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return _matplotlib("pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _time_unit(*values: Any) -> str:
-    """Return "s" if any of these times is a Brian2 quantity."""
-    return "s" if any(str(getattr(value, "dim", "")) == "s" for value in values) else ""
-
-
-def _without_unit(name: str, value: Any) -> np.ndarray:
-    if hasattr(getattr(value, "dim", None), "is_dimensionless"):
-        if not value.dim.is_dimensionless and not _time_unit(value):
-            raise TypeError(f"{name} must be in units of time, got {value!r}")
-    return np.asarray(value, dtype=np.float64)
+    return "s" if any(map(is_time, values)) else ""
 
 
 def _time(name: str, value: Any, positive: bool = False) -> float:
-    return check_real(name, _without_unit(name, value), positive=positive)
-
-
-def _times(name: str, value: Any) -> np.ndarray:
-    times = _without_unit(name, value)
-    if times.ndim != 1:
-        raise ValueError(f"{name} must be a one-dimensional sequence, got shape {times.shape}")
-    if not np.isfinite(times).all():
-        raise ValueError(f"{name} must be finite, got {times[~np.isfinite(times)][0]}")
-    return times
+    return check_real(name, seconds(name, value), positive=positive)

@@ -73,5 +73,5 @@ axes.set_title(f"{size} × {size} neurons at t = {exact.t_[:enough].max():.1f} s
 plt.savefig(args.output, dpi=130, bbox_inches="tight")
 print(f"Wrote {args.output}")
 if args.animation:
-    dca.plotting.wave_animation(*shown, args.animation, fade=fade)
+    dca.plotting.wave_movie(*shown[:2], args.animation, shape=(size, size), fade=fade)
     print(f"Wrote {args.animation}")

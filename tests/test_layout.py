@@ -11,8 +11,9 @@ import pytest
 import brian2_dca
 
 PACKAGE = Path(brian2_dca.__file__).parent
-LAYERS = """checks internals progress storage model_files moved jit rng sampling events lattice
-    reactions markov nmodl cable brian neuron ensembles plotting cli __init__""".split()
+LAYERS = """checks internals progress storage model_files moved quantities space jit rng sampling
+    events lattice reactions markov nmodl cable brian neuron analysis ensembles
+    plotting cli __init__""".split()
 FOLDERS = {
     "nmodl": "syntax analysis solvers codegen engine channels".split(),
     "brian": "step neurons mechanisms cells".split(),
@@ -53,7 +54,7 @@ def test_the_standalone_parts_do_not_import_brian2():
     script = """
 import sys, brian2_dca as dca
 dca.lattice, dca.sampling, dca.plotting, dca.ReactionNetwork, dca.localized_connectivity
-dca.load_mechanism("hh")
+dca.load_mechanism("hh"), dca.find_waves, dca.to_neo
 assert dca.ensemble(lambda seed: 1, runs=2) == [1, 1]
 sys.exit("brian2" in sys.modules)
 """
@@ -61,7 +62,8 @@ sys.exit("brian2" in sys.modules)
 
 
 PUBLIC = {
-    "brian2_dca": """CableCell CableGroup LFPMonitor from_neuron
+    "brian2_dca": """CableCell CableGroup LFPMonitor find_waves from_neuron
+        spatial_connectivity to_neo
         CellGroup EnsembleError ExactNeuronGroup ExactPoissonGroup
         ExactPoissonInput ExactSpikeGeneratorGroup ExactSpikeMonitor ExactSynapses
         MarkovGroup Mechanism
@@ -69,7 +71,7 @@ PUBLIC = {
         Transition ensemble lattice load_mechanism load_morphology load_sbml localized_connectivity
         mechanism_moments plotting reactions sampling""",
     "brian2_dca.lattice": "ContactProcess Epitaxy Lattice ReactionDiffusion load",
-    "brian2_dca.plotting": "lattice mean_band morphology wave_animation wave_map",
+    "brian2_dca.plotting": "lattice mean_band morphology wave_animation wave_map wave_movie",
     "brian2_dca.reactions": "Event EventLimitError EventLog ReactionNetwork ReactionResult",
     "brian2_dca.sampling": """METHODS TooManyRatesError clear draw exponential make_alias_table
         make_sampler new_stream rate_of set_rate total_rate uniform""",

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+from brian2 import um
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -34,7 +35,7 @@ def test_wave_map_is_darkest_where_the_last_spike_is_most_recent():
 
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 9))))
 def test_ages_agree_with_a_search_through_all_spikes(spikes):
-    sheet = plotting._Sheet([i for i, _ in spikes], [t for _, t in spikes], (3, 2))
+    sheet = plotting._Layer([i for i, _ in spikes], [t for _, t in spikes], (3, 2), None)
     for now, ages in zip(range(0, 10, 3), sheet.ages(np.arange(0, 10, 3)), strict=True):
         assert ages.ravel().tolist() == [
             min((now - t for i, t in spikes if i == neuron and t <= now), default=np.inf)
@@ -106,7 +107,7 @@ def test_mean_band_spans_one_standard_deviation():
         (lambda: plotting.wave_map([0], [0], 4), "rows, columns"),
         (lambda: plotting.wave_map([0], [0], (2, 2), fade=0), "fade must be positive"),
         (lambda: plotting.wave_animation([0], [0], (2, 2), "a.gif"), "stop must be later"),
-        (lambda: plotting.wave_animation([0], [0], (2, 2), "a.mp4", stop=1), "end in .gif"),
+        (lambda: plotting.wave_animation([0], [0], (2, 2), "a.png", stop=1), "end in .gif"),
         (lambda: plotting.lattice(np.zeros((2, 2, 2))), "one or two dimensions"),
         (lambda: plotting.mean_band([0, 1, 2], np.zeros((3, 2))), r"shape \(runs, 3\)"),
     ],
@@ -121,3 +122,19 @@ def test_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"brian2_dca\[plot\]"):
         plotting.lattice([True])
+
+
+def test_scattered_neurons_in_a_map_and_a_movie(tmp_path):
+    xy, path = [[0, 0], [300, 20], [40, 200]] * um, tmp_path / "waves.gif"
+    dots = plotting.wave_map([0, 1], [0, 2], positions=xy, fade=4).collections[0]
+    assert dots.get_array().tolist() == [2, 0, 4] and dots.axes.get_xlabel() == "x (µm)"
+    ax = plotting.wave_movie([0, 1], [0, 2], path, positions=xy, fade=2, frames=3)
+    with Image.open(path) as gif:
+        sites = [(int(x), gif.height - int(y)) for x, y in ax.transData.transform(xy / um)]
+        for frame, expected in enumerate([(0, 255, 255), (128, 255, 255), (255, 0, 255)]):
+            gif.seek(frame)
+            assert np.allclose([*map(gif.convert("L").getpixel, sites)], expected, atol=6)
+    assert plotting.wave_map([], [], positions=xy).collections[0].get_array().tolist() == [1] * 3
+    for options in ({}, {"shape": (1, 3), "positions": xy}):
+        with pytest.raises(TypeError, match="either shape= or positions="):
+            plotting.wave_map([0], [0], **options)

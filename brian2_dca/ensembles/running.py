@@ -56,6 +56,14 @@ class EnsembleError(RuntimeError):
         `traceback` text.
     results : list
         What `ensemble` would have returned, with None for each failed trial.
+
+    Examples
+    --------
+    >>> try:
+    ...     dca.ensemble(lambda seed: 1/0, runs=2, progress=False)
+    ... except dca.EnsembleError as error:
+    ...     print(len(error.failures))
+    2
     """
 
     def __init__(self, failures: list[TrialFailure], results: EnsembleResults) -> None:
@@ -83,7 +91,7 @@ def ensemble(
     sweep: Sweep | None = None,
     folder: str | os.PathLike[str] | None = None,
     check_trial: bool = True,
-    progress: bool = True,
+    progress: bool | None = None,
 ) -> EnsembleResults:
     """Call ``trial(seed)`` with `runs` different seeds, and return the results in order.
 
@@ -110,8 +118,9 @@ def ensemble(
     check_trial : bool
         Whether to refuse a folder that was filled by other code, or with other variables or model
         files than the trial reads now. The seed and the sweep are always checked.
-    progress : bool
-        Whether to show a progress bar, and the first failure as soon as it happens.
+    progress : bool, optional
+        Whether to show a bar; by default on a terminal. False also hides the notice of the first
+        failure.
 
     Returns
     -------
@@ -124,6 +133,13 @@ def ensemble(
     EnsembleError
         After all trials have run, if some failed. It holds the other results. So does any other
         exception that stops the trials, such as `KeyboardInterrupt`, as its `results`.
+
+    Examples
+    --------
+    >>> def trial(seed, sides=6):
+    ...     return np.random.default_rng(seed).integers(sides)
+    >>> np.shape(dca.ensemble(trial, runs=5, seed=1, sweep={"sides": [2, 20]}))
+    (2, 5)
     """
     from brian2_dca.checks import check_integer
     from brian2_dca.ensembles import dispatch, plan
@@ -175,14 +191,14 @@ class _Ensemble:
         return [job for job in self.jobs if job not in self.values]
 
     def run(
-        self, study: Study, jobs: list[Job], here: bool, n_jobs: int | None, show: bool
+        self, study: Study, jobs: list[Job], here: bool, n_jobs: int | None, show: bool | None
     ) -> None:
         from brian2_dca.ensembles.dispatch import run_here, run_on_workers
         from brian2_dca.progress import progress_bar
 
         def deliver(outcome: Outcome) -> None:
             self.record(outcome)
-            if show and outcome.traceback is not None and len(self.failures) == 1:
+            if show is not False and outcome.traceback is not None and len(self.failures) == 1:
                 notice = f"{self.failures[outcome.job]} failed; the others go on."
                 bar.write(f"{notice}\n{outcome.traceback}", file=sys.stderr)
             bar.update()

@@ -62,6 +62,12 @@ class Lattice(ABC):
 
     Assigning to a model's state or parameters takes effect at the present time. Copies and
     pickles continue bit for bit.
+
+    Examples
+    --------
+    >>> film = dca.lattice.Epitaxy(32, seed=1)
+    >>> film.sample([1e-6, 1e-5, 1e-4], "island_density").shape
+    (3,)
     """
 
     _KINDS: ClassVar[dict[str, type["Lattice"]]] = {}
@@ -133,7 +139,7 @@ class Lattice(ABC):
             return not stuck and total_rate(self._state.sampler) == 0.0
 
     def run(
-        self, *, events: int | None = None, until: float | None = None, progress: bool = True
+        self, *, events: int | None = None, until: float | None = None, progress: bool | None = None
     ) -> None:
         """Advance by a number of events or to a time, whichever comes first.
 
@@ -146,8 +152,8 @@ class Lattice(ABC):
             How many more events to carry out.
         until : float, optional
             The absolute time to reach.
-        progress : bool
-            Whether a run that lasts more than two seconds shows a bar.
+        progress : bool, optional
+            Whether a run that lasts more than two seconds shows a bar. By default on a terminal.
         """
         if events is None and until is None:
             raise TypeError("run needs events=, until= or both")
@@ -160,7 +166,10 @@ class Lattice(ABC):
                 bar.update((self.t - start if events is None else self.events - first) - bar.n)
 
     def sample(
-        self, times: Any, observe: str | Callable[[Self], Any] | None = None, progress: bool = True
+        self,
+        times: Any,
+        observe: str | Callable[[Self], Any] | None = None,
+        progress: bool | None = None,
     ) -> np.ndarray:
         """Run through a grid of times and record the state in force at each.
 
@@ -173,8 +182,8 @@ class Lattice(ABC):
         observe : str or callable, optional
             The name of an attribute, or a function of the model. The default is `island_density`
             for epitaxy and `density` for the other models.
-        progress : bool
-            Whether a run that lasts more than two seconds shows a bar.
+        progress : bool, optional
+            Whether a run that lasts more than two seconds shows a bar. By default on a terminal.
 
         Returns
         -------
@@ -345,7 +354,7 @@ def check_total_rate(largest: float, cause: str) -> None:
         raise ValueError(f"with {cause} the total rate could exceed {MAX_TOTAL_RATE}")
 
 
-def _steady_bar(total: float, unit: str, show: bool) -> Any:
+def _steady_bar(total: float, unit: str, show: bool | None) -> Any:
     """Return a bar that is redrawn however little it has moved, for the pace can fall sharply."""
     bar = progress_bar(total, unit, show)
     bar.miniters, bar.dynamic_miniters = 0, False

@@ -62,6 +62,13 @@ class ContactProcess(Lattice):
         By default, one is drawn from NumPy's global stream.
     weight : str or None
         The edges' attribute that holds their weights. Where it is missing, the weight is 1.
+
+    Examples
+    --------
+    >>> ring = dca.lattice.ContactProcess((100,), infection=0.5, seed=1)
+    >>> ring.run(until=100)  # below the transition, the infection dies out
+    >>> ring.density
+    0.0
     """
 
     _kind = "contact_process"

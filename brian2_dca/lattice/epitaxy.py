@@ -66,6 +66,13 @@ class Epitaxy(Lattice):
         The sampler: one of `brian2_dca.sampling.METHODS`.
     seed : int, optional
         By default, one is drawn from NumPy's global stream.
+
+    Examples
+    --------
+    >>> film = dca.lattice.Epitaxy(32, coverage=0.25, temperature=600, seed=1)
+    >>> film.run(events=1000)
+    >>> print(film.events, film.occupied.sum())
+    1000 256
     """
 
     _kind = "epitaxy"

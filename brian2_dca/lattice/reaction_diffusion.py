@@ -142,6 +142,13 @@ class ReactionDiffusion(Lattice):
         rates than "dca" can hold.
     seed : int, optional
         By default, one is drawn from NumPy's global stream.
+
+    Examples
+    --------
+    >>> grid = dca.lattice.ReactionDiffusion(8, a=2, b=1, seed=1)
+    >>> grid.run(until=1000)
+    >>> print(grid.a.sum(), grid.b.sum())
+    64 0
     """
 
     _kind = "reaction_diffusion"

@@ -1,4 +1,4 @@
-"""Random connections among near neighbours on a graph."""
+"""Random connections among near neighbours on a graph, or in space."""
 
 from typing import Any
 
@@ -9,8 +9,10 @@ from brian2_dca.checks import check_integer, check_real
 from brian2_dca.jit import kernel
 from brian2_dca.markov.graph import as_matrix
 from brian2_dca.progress import progress_bar
+from brian2_dca.quantities import number_and_unit
 from brian2_dca.rng.seeds import resolve_seed
 from brian2_dca.rng.stream import new_stream, uniform
+from brian2_dca.space import Space
 
 #: Neighbourhoods are found until this many edges are followed, which bounds the scratch memory.
 EDGES_AT_ONCE = 2**22
@@ -53,17 +55,28 @@ def _search(
 
 
 @kernel
-def _thin(
-    first: np.ndarray,
-    target: np.ndarray,
-    keep: np.ndarray,
-    offset: int,
-    p: float,
-    stream: np.ndarray,
-) -> None:
-    for row in range(len(first) - 1):
-        for k in range(first[row], first[row + 1]):
-            keep[k] = (uniform(stream) < p) & (target[k] != offset + row)
+def _fill(stream: np.ndarray, draws: np.ndarray) -> None:
+    for k in range(len(draws)):
+        draws[k] = uniform(stream)
+
+
+def _is_other(reach: sparse.csr_array, offset: int) -> np.ndarray:
+    """Tell for each entry of the rows from `offset` on whether it is off the diagonal."""
+    own = np.arange(offset, offset + reach.shape[0], dtype=reach.indices.dtype)
+    return reach.indices != np.repeat(own, np.diff(reach.indptr))
+
+
+def _thinned(reach: sparse.csr_array, chances: Any, stream: np.ndarray) -> sparse.csr_array:
+    _fill(stream, draws := np.empty(reach.nnz))
+    reach.data = draws < chances
+    reach.eliminate_zeros()
+    return reach
+
+
+def _stacked(blocks: list[sparse.csr_array], seed: int) -> sparse.csr_array:
+    matrix = sparse.vstack(blocks, format="csr").astype(np.float64)
+    matrix.seed = seed
+    return matrix
 
 
 def localized_connectivity(
@@ -87,6 +100,12 @@ def localized_connectivity(
     -------
     scipy.sparse.csr_array
         1.0 for each connection. Rows are presynaptic, and no node connects to itself.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> dca.localized_connectivity(nx.cycle_graph(100), hops=2).nnz
+    400
     """
     hops = check_integer("hops", hops, 1)
     p = check_real("p", p, 0, 1)
@@ -105,11 +124,73 @@ def localized_connectivity(
             entries = np.ones(first[rows], bool), reached[: first[rows]], first[: rows + 1]
             reach = sparse.csr_array(entries, shape=(rows, size), copy=True)
             reach.sort_indices()
-            _thin(reach.indptr, reach.indices, reach.data, offset, p, stream)
-            reach.eliminate_zeros()
-            blocks.append(reach)
+            blocks.append(_thinned(reach, p * _is_other(reach, offset), stream))
             bar.update(rows)
             offset += rows
-    matrix = sparse.vstack(blocks, format="csr").astype(np.float64)
-    matrix.seed = seed
-    return matrix
+    return _stacked(blocks, seed)
+
+
+def _chances(p: Any, distances: Any) -> np.ndarray:
+    result = p(distances)
+    chances, unit = number_and_unit("p(distance)", 1.0 * result)
+    if unit is not None or chances.shape not in ((), distances.shape):
+        raise TypeError(f"p must return a plain number for each distance, got {result!r}")
+    for k in np.flatnonzero(~((chances >= 0) & (chances <= 1)))[:1]:
+        raise ValueError(f"p must be in [0, 1], but is {chances.flat[k]} at {distances[k]}")
+    return chances
+
+
+def spatial_connectivity(
+    positions: Any,
+    radius: Any,
+    p: Any = 1.0,
+    seed: int | None = None,
+    *,
+    targets: Any = None,
+    box: Any = None,
+) -> sparse.csr_array:
+    """Connect each neuron to each other one within `radius`, independently with chance `p`.
+
+    Parameters
+    ----------
+    positions : array_like or Quantity
+        A row of one to three coordinates for each neuron.
+    radius : float or Quantity
+    p : float or callable, optional
+        The chance, or a function that gives it for an array of distances.
+    seed : int, optional
+        As for `localized_connectivity`.
+    targets : array_like or Quantity, optional
+        The positions of a second layer, to which the connections go.
+    box : float, Quantity or sequence, optional
+        The period of all axes, or of each, for a space without edges. Infinity means none.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        1.0 for each connection. Rows are presynaptic.
+
+    Examples
+    --------
+    >>> xy = [[0, 0], [30, 40], [200, 0]]*um
+    >>> print(dca.spatial_connectivity(xy, radius=50*um).toarray())
+    [[0. 1. 0.]
+     [1. 0. 0.]
+     [0. 0. 0.]]
+    """
+    space = Space(positions, box)
+    ends = space.points if targets is None else space.other_points("targets", targets)
+    radius, p = space.length("radius", radius), p if callable(p) else check_real("p", p, 0, 1)
+    seed = resolve_seed(seed)
+    stream, blocks = new_stream(seed, WIRING_SUBSTREAM), []
+    with progress_bar(len(space.points), "neuron") as bar:
+        for offset, reach in space.distances(space.points, ends, radius):
+            if targets is None:  # p need not be defined at 0
+                is_other = _is_other(reach, offset)
+                first = reach.indptr - np.arange(len(reach.indptr), dtype=reach.indptr.dtype)
+                entries = reach.data[is_other], reach.indices[is_other], first
+                reach = sparse.csr_array(entries, shape=reach.shape)
+            chances = _chances(p, space.with_unit(reach.data)) if callable(p) else p
+            blocks.append(_thinned(reach, chances, stream))
+            bar.update(reach.shape[0])
+    return _stacked(blocks, seed)

@@ -41,6 +41,11 @@ class Transition:
     delay : Quantity or sparse matrix, optional
         The time after which `targets` run: one for all connections, or a matrix with the pattern of
         the connectivity. A sparse matrix is in seconds.
+
+    Examples
+    --------
+    >>> fire = dca.Transition("r*exp(v)", effect="v = 0", targets="v += w", spike=True)
+    >>> group = dca.MarkovGroup(2, "v : 1\\nr : Hz", {"fire": fire}, [[0, 0.5], [0.5, 0]])
     """
 
     rate: Any = None

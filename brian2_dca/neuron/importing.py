@@ -129,6 +129,15 @@ def from_neuron(
     ValueError
         If parts cannot be carried over. It lists them all. One `NmodlWarning` lists all that is
         carried over with a difference.
+
+    Examples
+    --------
+    >>> from neuron import h
+    >>> soma = h.Section(name="soma").insert("pas")
+    >>> model = dca.from_neuron()
+    >>> Network(model).run(20*ms)
+    >>> print(round(model.cells.compartments.v[model.compartment(soma(0.5))]/mV))
+    -70
     """
     try:
         from neuron import h

@@ -25,6 +25,15 @@ class NmodlError(ValueError):
         The line, counted from 1.
     file : str
         The file's path.
+
+    Examples
+    --------
+    >>> _ = Path("bad.mod").write_text("NEURON { SUFFIX bad }\\nINITIAL { x = 1 }")
+    >>> try:
+    ...     dca.load_mechanism("bad.mod")
+    ... except dca.NmodlError as error:
+    ...     print(error.line)
+    2
     """
 
     def __init__(self, cause: str, line: int = 1, file: str = "") -> None:
@@ -42,7 +51,14 @@ class UnsupportedError(NmodlError):
 
 
 class NmodlWarning(UserWarning):
-    """A statement of an NMODL file has no effect here, or another than in NEURON."""
+    """A statement of an NMODL file has no effect here, or another than in NEURON.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=dca.NmodlWarning):
+    ...     mechanism = dca.load_mechanism("hh")  # raises if it would differ from NEURON's
+    """
 
 
 @contextmanager

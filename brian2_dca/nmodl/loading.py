@@ -136,6 +136,11 @@ def load_mechanism(source: str | os.PathLike[str] | Mechanism) -> Mechanism:
     ------
     NmodlError
         If the file has a fault or needs an unsupported construct. It names the line and the cause.
+
+    Examples
+    --------
+    >>> dca.load_mechanism("hh").states  # or the path of a file
+    ('m', 'h', 'n')
     """
     if isinstance(source, Mechanism):
         return source

@@ -62,6 +62,13 @@ class Event:
         One part of each may then be kept from that time, as in ``"X + at_trigger(Y)"``.
     name : str, optional
         For error messages.
+
+    Examples
+    --------
+    >>> dose = dca.reactions.Event("t >= 2", {"X": "X + 10"})
+    >>> result = dca.ReactionNetwork([("X ->", 0.0)], events=[dose]).simulate({"X": 0}, [1, 3])
+    >>> print(result["X"])
+    [[ 0 10]]
     """
 
     trigger: str

@@ -25,7 +25,17 @@ from brian2_dca.sampling.methods import CLASS_LIMIT
 
 
 class EventLimitError(RuntimeError):
-    """A run needed more than `max_events` events to reach its last sample time."""
+    """A run needed more than `max_events` events to reach its last sample time.
+
+    Examples
+    --------
+    >>> decay = dca.ReactionNetwork([("X ->", 1.0)])
+    >>> try:
+    ...     decay.simulate({"X": 1000}, [9], max_events=10)
+    ... except dca.reactions.EventLimitError:
+    ...     print("stopped")
+    stopped
+    """
 
 
 def _of_event(fault: Fault, model: Model, culprit: str, where: str) -> Exception:

@@ -130,7 +130,7 @@ class ReactionNetwork:
         log_events: bool = False,
         max_events: int | None = None,
         threads: int = 1,
-        progress: bool = True,
+        progress: bool | None = None,
     ) -> ReactionResult:
         """Simulate independent runs from time 0 to the last of `times`.
 
@@ -158,8 +158,8 @@ class ReactionNetwork:
             10**9, or 10**8 with `log_events`.
         threads : int
             The number of threads that share the runs. It does not change the result.
-        progress : bool
-            Show a progress bar if the work takes more than a moment.
+        progress : bool, optional
+            Whether work of more than two seconds shows a bar. By default on a terminal.
 
         Raises
         ------

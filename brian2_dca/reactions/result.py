@@ -54,6 +54,12 @@ class EventLog(_Stored):
         The times of the events, in order.
     reaction : ndarray
         For each event, its index in the network's list of reactions.
+
+    Examples
+    --------
+    >>> decay = dca.ReactionNetwork([("X ->", 1.0)])
+    >>> print(decay.simulate({"X": 3}, [99], log_events=True).event_log(0)["X"])
+    [2 1 0]
     """
 
     t: np.ndarray
@@ -109,6 +115,12 @@ class ReactionResult(_Stored):
         The number of events in each run.
     steps : ndarray
         The same, but counting each leap as one.
+
+    Examples
+    --------
+    >>> decay = dca.ReactionNetwork([("X ->", 1.0)])
+    >>> decay.simulate({"X": 1000}, [0, 1, 2], runs=5)["X"].shape
+    (5, 3)
     """
 
     network: "ReactionNetwork"

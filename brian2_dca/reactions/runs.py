@@ -147,7 +147,7 @@ class Runner:
         self.end = len(job.events)  # lowered to call off the runs from there on
         self.lock = threading.Lock()
 
-    def run(self, threads: int, progress: bool) -> None:
+    def run(self, threads: int, progress: bool | None) -> None:
         threads = min(threads, self.end)
         with progress_bar(self.end, "run", progress) as bar:
             if threads == 1:

@@ -13,6 +13,12 @@ def new_stream(seed: int | None = None, substream: int = 0) -> np.ndarray:
     """Return a random stream. Each pair of `seed` and `substream` gives an independent one.
 
     The array is the stream's whole state, so a copy of it repeats the same numbers.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampling.uniform(sampling.new_stream(1)) == sampling.uniform(sampling.new_stream(1))
+    True
     """
     substream = check_integer("substream", substream, 0, 2**64 - 1)
     return streams.new_stream(resolve_seed(seed), substream)
@@ -26,12 +32,27 @@ def check_stream(stream: np.ndarray) -> np.ndarray:
 
 
 def uniform(stream: np.ndarray) -> float:
-    """Draw from [0, 1)."""
+    """Draw from [0, 1).
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> 0 <= sampling.uniform(sampling.new_stream(1)) < 1
+    True
+    """
     return _uniform(check_stream(stream))
 
 
 def exponential(stream: np.ndarray) -> float:
-    """Draw a positive exponential deviate of mean 1."""
+    """Draw a positive exponential deviate of mean 1.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> stream = sampling.new_stream(1)
+    >>> print(np.mean([sampling.exponential(stream) for _ in range(10**4)]).round(1))
+    1.0
+    """
     return _exponential(check_stream(stream))
 
 

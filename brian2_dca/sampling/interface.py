@@ -49,7 +49,18 @@ _BY_TYPE = {algorithm.state: algorithm for algorithm in [*ALGORITHMS.values(), a
 
 
 class TooManyRatesError(ValueError):
-    """The rates take more distinct values than the discrete class algorithm has classes."""
+    """The rates take more distinct values than the discrete class algorithm has classes.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> try:
+    ...     sampler = sampling.make_sampler("dca", np.arange(100.0))
+    ... except sampling.TooManyRatesError:
+    ...     sampler = sampling.make_sampler("tree", np.arange(100.0))
+    >>> sampler.items
+    100
+    """
 
 
 def _operation(function: Callable[..., Any]) -> Any:
@@ -76,21 +87,45 @@ def _check_changeable(sampler: Sampler) -> None:
 
 @_operation
 def total_rate(sampler: Sampler) -> float:
-    """Return the sum of all rates. It is exactly 0 when every rate is 0."""
+    """Return the sum of all rates. It is exactly 0 when every rate is 0.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampling.total_rate(sampler)
+    4.0
+    """
     _check_sampler(sampler)
     return _total_rate(sampler)
 
 
 @_operation
 def rate_of(sampler: Sampler, item: int) -> float:
-    """Return an item's rate, exactly as it was set."""
+    """Return an item's rate, exactly as it was set.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampling.rate_of(sampler, 2)
+    3.0
+    """
     _check_sampler(sampler)
     return _rate_of(sampler, check_integer("item", item, 0, sampler.items - 1))
 
 
 @_operation
 def set_rate(sampler: Sampler, item: int, rate: float) -> bool:
-    """Set an item's rate. Return False, and change nothing, if no class is left for it."""
+    """Set an item's rate. Return False, and change nothing, if no class is left for it.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampling.set_rate(sampler, 1, 2.0), sampling.total_rate(sampler)
+    (True, 6.0)
+    """
     _check_changeable(sampler)
     item = check_integer("item", item, 0, sampler.items - 1)
     return _set_rate(sampler, item, check_real(f"the rate of item {item}", rate, 0.0))
@@ -114,7 +149,15 @@ def _by_state(sampler: Any, item: Any, rate: Any, state: Any) -> Any:
 
 @_operation
 def draw(sampler: Sampler, total: float, stream: np.ndarray) -> int:
-    """Draw an item. `total` is the positive value of `total_rate` since the last change."""
+    """Draw an item. `total` is the positive value of `total_rate` since the last change.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampling.draw(sampler, sampling.total_rate(sampler), sampling.new_stream(1)) in (0, 2)
+    True
+    """
     present = total_rate(sampler)
     if not 0.0 < present < math.inf:
         raise ValueError(f"cannot draw when the rates add up to {present}")
@@ -125,7 +168,16 @@ def draw(sampler: Sampler, total: float, stream: np.ndarray) -> int:
 
 @_operation
 def clear(sampler: Sampler) -> None:
-    """Set every rate to 0. The sampler then behaves bit for bit like a new one."""
+    """Set every rate to 0. The sampler then behaves bit for bit like a new one.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampling.clear(sampler)
+    >>> sampling.total_rate(sampler)
+    0.0
+    """
     _check_changeable(sampler)
     _clear(sampler)
 

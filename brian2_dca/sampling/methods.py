@@ -90,6 +90,13 @@ def make_sampler(method: str, rates: Any) -> Sampler:
         One of `METHODS`.
     rates : array_like
         The first rate of each item: finite and not negative. `set_rate` changes them later.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> sampler = sampling.make_sampler("dca", [1.0, 0.0, 3.0])
+    >>> sampler.items
+    3
     """
     rates, _ = _check_rates("rates", rates)
     sampler = empty_sampler(method, len(rates))
@@ -101,7 +108,15 @@ def make_sampler(method: str, rates: Any) -> Sampler:
 
 
 def make_alias_table(weights: Any) -> Sampler:
-    """Return Walker's alias table: a sampler without `set_rate`, for weights that never change."""
+    """Return Walker's alias table: a sampler without `set_rate`, for weights that never change.
+
+    Examples
+    --------
+    >>> from brian2_dca import sampling
+    >>> table = sampling.make_alias_table([0, 5])
+    >>> sampling.draw(table, sampling.total_rate(table), sampling.new_stream(1))
+    1
+    """
     weights, total = _check_rates("weights", weights)
     if total == 0.0:
         raise ValueError("at least one weight must be positive")

@@ -233,11 +233,11 @@ def test_what_cannot_be_pickled_works_here_and_is_named_elsewhere(tmp_path):
             ensemble(lambda seed: threading.Lock(), 2, seed=1, **options)
 
 
-@pytest.mark.parametrize("show", [True, False])
+@pytest.mark.parametrize("show", [True, False, None])
 def test_progress_bar(show, monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     ensemble(lambda seed: time.sleep(0.11), 2, seed=1, progress=show)
-    assert ("50%" in capsys.readouterr().err) == show
+    assert ("| 1/2 [" in capsys.readouterr().err) == bool(show)
 
 
 @pytest.mark.parametrize(

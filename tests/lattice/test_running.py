@@ -183,13 +183,15 @@ def test_ctrl_c_leaves_a_state_on_the_same_trajectory(method):
     assert future(process) == future(twin)
 
 
-def test_a_long_run_shows_progress_unless_told_not_to(monkeypatch, capsys):
+def test_a_long_run_shows_progress_on_a_terminal_or_if_asked(monkeypatch, capsys):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     model = MODELS["contact"](seed=11)
     model.run(events=100, progress=False)
-    assert capsys.readouterr().err == ""
     model.run(events=100)
-    assert "event/s" in capsys.readouterr().err
+    assert capsys.readouterr().err == ""
+    model.run(events=1500, progress=True)
+    assert "0/1,500 [00:00<?, ?event/s" in capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     model.sample([50.0])
     assert "?t/s" in capsys.readouterr().err
 

@@ -46,6 +46,16 @@ class CableCell(Stored, Reviewed, Cable, SpatialNeuron):
         As in NEURON: 0 is the implicit step, and the others are Crank-Nicolson's.
     Cm, celsius, v_init, threshold, equations, dt, clock, namespace, name : optional
         As for `CellGroup`.
+
+    Examples
+    --------
+    >>> shape = Cylinder(diameter=2*um, x=[0, 300]*um, n=9)
+    >>> cell = dca.CableCell(shape, Ri=100*ohm*cm, dt=0.025*ms)
+    >>> channels = cell.insert("hh")
+    >>> cell.I[0] = 0.3*nA
+    >>> Network(cell, spikes := SpikeMonitor(cell)).run(5*ms)
+    >>> print(spikes.num_spikes)
+    1
     """
 
     def __init__(

@@ -144,6 +144,16 @@ class CableGroup(_Cells, NeuronGroup):
         The number of threads, or -1 for one on each core. It never changes a result.
     dt, clock, namespace, name : optional
         As for `NeuronGroup`.
+
+    Examples
+    --------
+    >>> shape = Cylinder(diameter=2*um, x=[0, 300]*um, n=9)
+    >>> cells = dca.CableGroup(3, shape, dt=0.025*ms)
+    >>> channels = cells.insert("hh")
+    >>> cells.I[2] = 0.3*nA
+    >>> Network(cells, spikes := SpikeMonitor(cells)).run(5*ms)
+    >>> print(len(cells.compartments), spikes.i[:])
+    27 [2]
     """
 
     def __init__(

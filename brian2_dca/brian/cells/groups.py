@@ -52,6 +52,15 @@ class CellGroup(Membrane, NeuronGroup):
         Further variables, integrated by Euler's method. They may define ``I``.
     dt, clock, namespace, name : optional
         As for `NeuronGroup`.
+
+    Examples
+    --------
+    >>> cells = dca.CellGroup(2, area=1000*um**2, dt=0.025*ms)
+    >>> channels = cells.insert("hh")
+    >>> cells.I = [0, 0.1]*nA
+    >>> Network(cells, spikes := SpikeMonitor(cells)).run(5*ms)
+    >>> print(spikes.count[:])
+    [0 1]
     """
 
     def __init__(

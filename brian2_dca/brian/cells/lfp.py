@@ -77,6 +77,16 @@ class LFPMonitor(StateMonitor):
         The conductivity of the medium, which is uniform and unbounded.
     dt, clock, name : optional
         As for `StateMonitor`.
+
+    Examples
+    --------
+    >>> shape = Cylinder(diameter=2*um, x=[0, 300]*um, n=9)
+    >>> cell = dca.CableCell(shape)
+    >>> cell.I[0] = 0.1*nA
+    >>> lfp = dca.LFPMonitor(cell, [[0, 50, 0], [300, 50, 0]]*um)
+    >>> Network(cell, lfp).run(1*ms)
+    >>> lfp.v.shape
+    (2, 10)
     """
 
     def __init__(

@@ -80,6 +80,12 @@ def load_morphology(
     ------
     ValueError
         If the file has a fault. It names the line, or else the coordinates.
+
+    Examples
+    --------
+    >>> _ = Path("cell.swc").write_text("1 1 0 0 0 10 -1\\n2 3 0 10 0 1 1\\n3 3 0 110 0 1 2")
+    >>> dca.load_morphology("cell.swc").total_compartments
+    6
     """
     file = Path(path).expanduser()
     if file.suffix.lower() not in READERS:

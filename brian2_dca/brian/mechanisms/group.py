@@ -112,6 +112,14 @@ class MechanismGroup(KernelGroup, HasInsertion, SpikeSource):
     order : int
         The priority among the objects in the same slots of the schedule.
     name : str, optional
+
+    Examples
+    --------
+    >>> clamped = dca.MechanismGroup("hh", 2)
+    >>> clamped.v = [-65, 0]*mV
+    >>> Network(clamped).run(1*ms)
+    >>> print(clamped.m[:].round(2))
+    [0.05 0.97]
     """
 
     def __init__(

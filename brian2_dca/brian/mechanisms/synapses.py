@@ -156,6 +156,16 @@ class MechanismSynapses(KernelSynapses):
         One delay for all connections. Without it each has its own.
     multisynaptic_index, namespace, name : optional
         As for `Synapses`.
+
+    Examples
+    --------
+    >>> source, cell = SpikeGeneratorGroup(1, [0], [1]*ms), dca.CellGroup(1, area=1000*um**2)
+    >>> synapses = dca.MechanismSynapses(source, cell.place("expsyn"), delay=1*ms)
+    >>> synapses.connect()
+    >>> synapses.weight = 10*nS
+    >>> Network(source, cell, synapses).run(3*ms)
+    >>> print(cell.v[0] > -65*mV)
+    True
     """
 
     _kind_of_pathway: ClassVar[type] = _Delivery

@@ -1,5 +1,6 @@
 """Records the true times of spikes and other events."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from brian2.importexport.importexport import ImportExport
 
 from brian2_dca.brian.neurons.attachments import Recorder, engine_of
 from brian2_dca.brian.step.objects import IDLE, Stored, record_creation_line
+from brian2_dca.brian.step.running import run_being_prepared
 from brian2_dca.brian.step.variables import parent_of
 from brian2_dca.checks import check_choice, check_format
 from brian2_dca.events.instants import start_of
@@ -39,6 +41,13 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         "spike", or the name of any transition.
     name : str, optional
         A unique name.
+
+    Examples
+    --------
+    >>> given = dca.ExactSpikeGeneratorGroup(3, [2, 0], [1.01, 1.02]*ms)
+    >>> Network(given, spikes := dca.ExactSpikeMonitor(given)).run(2*ms)
+    >>> print(spikes.i, spikes.t/ms, spikes.count)
+    [2 0] [1.01 1.02] [1 0 1]
     """
 
     add_to_magic_network = True
@@ -85,8 +94,10 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         self._i, self._t = self._kept.neurons, self._kept.times
         #: Per neuron: the events that are no longer in `_kept`, if it only counts.
         self._counted = None if record or self._variables else np.zeros(len(source), np.int64)
+        self._since = math.inf
 
     def _record(self, journal_has: list[str]) -> list[Call]:
+        self._since = min(self._since, run_being_prepared().start)
         loop, part = self._engine.loop, (self.source.start, self.source.stop, self._kept)
         if self._transitions is None:
             call = Call(record, (loop.log, *part), remedies=growing(self._i, self._t))
@@ -107,6 +118,12 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         # A group may have gone past the end of the run, to finish a step.
         end = start_of(self._engine.loop.progress.shown_until)
         return int(np.searchsorted(self._t.array[: self._i.used[0]], end))
+
+    def _span(self) -> tuple[float, float]:
+        """Return from when to when it has recorded."""
+        progress = self._engine.loop.progress
+        end = min(progress.reached, progress.shown_until)
+        return min(self._since, end), end
 
     def _column(self, name: str) -> np.ndarray:
         shown = self._shown()
@@ -228,6 +245,7 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
             "format": FORMAT,
             "i": self._i.array[kept].copy(),
             "t": self._t.array[kept].copy(),
+            "since": self._since,
             "variables": list(self._variables),
             "values": self._values.array[: self._values.used[0]].copy(),
             "counted": None if self._counted is None else self._counted.copy(),
@@ -247,6 +265,7 @@ class ExactSpikeMonitor(Stored, Recorder, BrianObject):
         if self._counted is not None:
             shape, has_none = self._counted.shape, state["counted"] is None
             self._counted[:] = 0 if has_none else stored(state, "counted", np.int64, shape)
+        self._since = float(state.get("since", 0.0))
         # New arrays, since the user may hold views of the old ones.
         self._i.replace(i.copy(), len(i))
         self._t.replace(t.copy(), len(t))

@@ -63,6 +63,15 @@ class MarkovGroup(KernelGroup, SpikeSource):
         When the group meets the rest of the network. They do not affect its own events.
     namespace, dtype, name : optional
         As for `NeuronGroup`.
+
+    Examples
+    --------
+    >>> opening = dca.Transition("1/ms", "not is_open", "is_open = True")
+    >>> closing = dca.Transition("3/ms", "is_open", "is_open = False")
+    >>> gates = dca.MarkovGroup(10**5, "is_open : boolean", {"a": opening, "b": closing}, seed=1)
+    >>> Network(gates).run(5*ms)
+    >>> print(round(gates.is_open[:].mean(), 2))
+    0.25
     """
 
     #: Statements by which a preset completes what synapses or an input have written.

@@ -34,6 +34,14 @@ class ExactPoissonInput(Input, BrianObject):
         An expression is evaluated for each event, and may read the target's variables.
     when, order : optional
         As for `PoissonInput`. They have no effect.
+
+    Examples
+    --------
+    >>> neuron = dca.ExactNeuronGroup(1, "v : 1", seed=1)
+    >>> drive = dca.ExactPoissonInput(neuron, "v", N=100, rate=50*Hz, weight=0.001)
+    >>> Network(neuron, drive).run(2*second)
+    >>> print(round(neuron.v[0]))
+    10
     """
 
     add_to_magic_network = True

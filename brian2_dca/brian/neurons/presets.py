@@ -41,6 +41,14 @@ class ExactNeuronGroup(MarkovGroup):
         Any of Brian2's methods gives the exact solution.
     seed, threads, dt, clock : optional
         As for `MarkovGroup`.
+
+    Examples
+    --------
+    >>> model = "dv/dt = (2 - v)/(10*ms) : 1"
+    >>> neuron = dca.ExactNeuronGroup(1, model, threshold="v > 1", reset="v = 0")
+    >>> Network(neuron, spikes := dca.ExactSpikeMonitor(neuron)).run(10*ms)
+    >>> print(spikes.t[0])  # 10 ms times log(2)
+    6.93147181 ms
     """
 
     def __init__(
@@ -112,6 +120,13 @@ class ExactPoissonGroup(MarkovGroup):
         As for `PoissonGroup`.
     seed, threads : optional
         As for `MarkovGroup`.
+
+    Examples
+    --------
+    >>> inputs = dca.ExactPoissonGroup(100, rates=50*Hz, seed=1)
+    >>> Network(inputs, spikes := dca.ExactSpikeMonitor(inputs)).run(2*second)
+    >>> round(spikes.num_spikes, -3)
+    10000
     """
 
     def __init__(
@@ -159,6 +174,13 @@ class ExactSpikeGeneratorGroup(MarkovGroup):
         As for `SpikeGeneratorGroup`.
     seed, threads : optional
         As for `MarkovGroup`. The seed serves ``rand()`` in synapses that end here.
+
+    Examples
+    --------
+    >>> given = dca.ExactSpikeGeneratorGroup(1, [0, 0], [1.01, 1.02]*ms)
+    >>> Network(given, spikes := dca.ExactSpikeMonitor(given)).run(2*ms)
+    >>> print(spikes.t/ms)
+    [1.01 1.02]
     """
 
     def __init__(

@@ -123,6 +123,16 @@ class ExactSynapses(OwnSynapses):
         The default for monitors of these synapses. By default the target's.
     pre, post, connect, codeobj_class, method, method_options : optional
         As for `Synapses`. Any method gives the exact solution.
+
+    Examples
+    --------
+    >>> given = dca.ExactSpikeGeneratorGroup(1, [0], [1.01]*ms)
+    >>> target = dca.ExactNeuronGroup(1, "arrival : second")
+    >>> synapses = dca.ExactSynapses(given, target, on_pre="arrival = t", delay=0.02*ms)
+    >>> synapses.connect()
+    >>> Network(given, target, synapses).run(2*ms)
+    >>> print(target.arrival[0])
+    1.03 ms
     """
 
     def __init__(

@@ -5,7 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from brian2 import second
+from brian2 import Equations, second
+from brian2.equations.equations import parse_string_equations
 from brian2.units.fundamentalunits import fail_for_dimension_mismatch
 
 from brian2_dca.brian.neurons.group import MarkovGroup
@@ -60,6 +61,14 @@ def _check_positive(name: str, seconds: np.ndarray) -> None:
     if bad.size:
         where = f" for neuron {bad[0]}" if seconds.size > 1 else ""
         raise ValueError(f"{name} must be positive, got {seconds.flat[bad[0]]} s{where}")
+
+
+def _model_with(equations: Any) -> Equations:
+    """Brian2 takes `not_refractory` in a list of equations, but not in their text."""
+    further = equations if isinstance(equations, Equations) else Equations(equations or "")
+    for name in sorted(further.diff_eq_names):
+        raise ValueError(f"{name} has a differential equation; use a MarkovGroup for that")
+    return Equations([*parse_string_equations(MODEL).values(), *further.values()])
 
 
 @inline
@@ -155,8 +164,17 @@ class ThreeRateGroup(MarkovGroup):
         The mean time from firing to recovery.
     connectivity : sparse matrix, array or networkx graph, optional
         Entry (i, j) is the number of synapses from i to j.
+    equations : str or Equations, optional
+        Further variables and subexpressions, such as ``"x : meter"``. The events ignore them.
     method, seed, threads, dt, clock, when, order, name : optional
         As for `MarkovGroup`.
+
+    Examples
+    --------
+    >>> group = dca.ThreeRateGroup(1000, 3, tau_p=300*ms, tau_f=10*ms, tau_r=90*ms, seed=1)
+    >>> Network(group, spikes := dca.ExactSpikeMonitor(group)).run(100*second)
+    >>> round(spikes.num_spikes/1000/100, 1)  # a cycle takes a second
+    1.0
     """
 
     _after_input = """v -= (v - threshold)*int(v > threshold)
@@ -171,6 +189,7 @@ class ThreeRateGroup(MarkovGroup):
         tau_r: Any,
         connectivity: Any = None,
         *,
+        equations: Any = None,
         method: str = "auto",
         seed: int | None = None,
         threads: int = 1,
@@ -193,7 +212,7 @@ class ThreeRateGroup(MarkovGroup):
             _check_positive(label, np.asarray(value, dtype=np.float64))
         super().__init__(
             N,
-            MODEL,
+            _model_with(equations),
             TRANSITIONS,
             connectivity,
             method=method,

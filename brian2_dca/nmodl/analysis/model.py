@@ -67,6 +67,12 @@ class Mechanism:
         The names of the states, the membrane currents and the WHITE_NOISE sources.
     notes : tuple of str
         The statements of the file that have no effect here, each with its line.
+
+    Examples
+    --------
+    >>> mechanism = dca.load_mechanism("expsyn")
+    >>> mechanism.name, mechanism.kind
+    ('expsyn', 'point')
     """
 
     name: str

@@ -175,6 +175,12 @@ def mechanism_moments(
     ------
     NmodlError
         If the moment equations do not hold for the mechanism.
+
+    Examples
+    --------
+    >>> moments = dca.mechanism_moments("ou_input", [100]*ms, parameters={"sigma": 2*nA})
+    >>> print(moments.variance.round(3))
+    [[4.]]
     """
     mechanism = load_mechanism(mechanism)
     times = check_times("times", np.atleast_1d(_in_unit("times", times, _MS)))

@@ -202,6 +202,17 @@ def load_sbml(
     ValueError
         If the file has a fault, or a part without an exact stochastic meaning. It names the line
         or the element's id.
+
+    Examples
+    --------
+    >>> _ = Path("dose.xml").write_text(
+    ...     '<sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4"><model>'
+    ...     '<listOfCompartments><compartment id="cell" size="1"/></listOfCompartments>'
+    ...     '<listOfSpecies><species id="X" compartment="cell" initialAmount="1e-21"/>'
+    ...     '</listOfSpecies></model></sbml>'
+    ... )
+    >>> dca.load_sbml("dose.xml", molecules=True).initial["X"]
+    602
     """
     if not isinstance(parameters, Mapping | None):
         raise TypeError(f"parameters must map ids to numbers, got {parameters!r}")

@@ -259,3 +259,20 @@ def test_damaged_tables_are_refused(part, value, message):
     state["automaton"][part] = state["automaton"][part] + 1 if value is None else value
     with pytest.raises(ValueError, match=message):
         group._restore_from_full_state(state)
+
+
+def test_further_variables_leave_a_three_rate_group_as_it_is():
+    def spikes_with(**options):
+        ring = np.roll(np.eye(50), 1, axis=1)
+        group = dca.ThreeRateGroup(50, 2, 20 * ms, 1 * ms, 9 * ms, ring, seed=1, **options)
+        if options:
+            group.x = "i*um"
+            assert group.far[:].sum() == 20
+        b2.Network(group, spikes := dca.ExactSpikeMonitor(group)).run(100 * ms, namespace={})
+        assert goes_by_state(group) and spikes.num_spikes
+        return spikes.it_
+
+    further = "x : meter\nfar = x > 29.5*um : boolean"
+    np.testing.assert_equal(spikes_with(equations=further), spikes_with())
+    with pytest.raises(ValueError, match="x has a differential equation"):
+        spikes_with(equations="dx/dt = -x/ms : 1")
