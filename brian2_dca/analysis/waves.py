@@ -68,12 +68,13 @@ def _join(
     latest: np.ndarray,
     earlier: np.ndarray,
     start: int,
+    count: int,
 ) -> None:
     """Union-find, since the pairs of spikes would not fit into memory as a graph.
 
     A neighbour's latest spike is enough: any other within the gap is already joined to that.
     """
-    for spike in range(start, min(start + BATCH, len(i))):
+    for spike in range(start, min(start + count, len(i))):
         own = spike
         for k in range(near.first[i[spike]], near.first[i[spike] + 1]):
             other = latest[near.neuron[k]]
@@ -121,9 +122,9 @@ def _sum_moments(
 
 @kernel
 def _sum_slopes(
-    near: Neighbours, arrivals: Arrivals, slopes: np.ndarray, sums: np.ndarray, start: int
+    near: Neighbours, arrivals: Arrivals, slopes: np.ndarray, sums: np.ndarray, start: int, count: int
 ) -> None:
-    for own in range(start, min(start + BATCH, len(sums))):
+    for own in range(start, min(start + count, len(sums))):
         neuron, first = arrivals.neuron[own], _first_of_wave(arrivals, own)
         for k in range(near.first[neuron], near.first[neuron + 1]):
             other = arrivals.at[near.neuron[k]]
@@ -147,7 +148,7 @@ def _slowness(near: Neighbours, arrivals: Arrivals, points: np.ndarray, box: np.
         slopes[start : start + BATCH] = fits[:, 1:, 0]
     arrivals.at[:] = -1
     for start in range(0, count, BATCH):
-        _sum_slopes(near, arrivals, slopes, around, start)
+        _sum_slopes(near, arrivals, slopes, around, start, BATCH)
     lengths = np.linalg.norm(around, axis=1)
     own = np.linalg.norm(slopes, axis=1)
     return np.divide((slopes * around).sum(axis=1), lengths, out=own, where=lengths > 0)
@@ -172,7 +173,7 @@ def _labels(near: Neighbours, i: np.ndarray, t: np.ndarray, gap: float) -> tuple
     """Return each wave's first spike, and each spike's wave."""
     latest, earlier = np.full(len(near.first) - 1, -1), np.arange(len(i))
     for start in range(0, len(i), BATCH):
-        _join(near, i, t, gap, latest, earlier, start)
+        _join(near, i, t, gap, latest, earlier, start, BATCH)
     while not np.array_equal(further := earlier[earlier], earlier):
         earlier = further
     return np.unique(earlier, return_inverse=True)

@@ -253,6 +253,12 @@ class Lattice(ABC):
         ------
         ValueError
             If the file is truncated, damaged, of an unknown format version or of another model.
+
+        Examples
+        --------
+        >>> dca.lattice.Epitaxy(32, seed=1).save("film.npz")
+        >>> dca.lattice.load("film.npz").occupied.shape
+        (32, 32)
         """
         try:
             saved = read_arrays(path)

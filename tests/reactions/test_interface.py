@@ -192,7 +192,7 @@ def test_progress_moves_within_a_run_and_ends_complete(threads, monkeypatch):
     progress_bar = runs.progress_bar
     monkeypatch.setattr(runs, "progress_bar", watched_bar)
     monkeypatch.setattr(runs, "MAX_BUDGET", 1000)
-    DIMERS.simulate({"P": 100}, [500], 2, seed=1, threads=threads)
+    DIMERS.simulate({"P": 100}, [500], 2, seed=1, threads=threads, progress=True)
     assert seen == sorted(seen) and 0 <= seen[1] < 0.2 and seen[-1] == pytest.approx(2)
     assert len(set(seen)) > 20
 

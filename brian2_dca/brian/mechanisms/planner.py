@@ -97,6 +97,7 @@ class HostPlanner(Planner):
         sums: Sums = {}
         for variable, terms in all_terms.items():
             last = terms[-1][0]
+            terms.sort(key=lambda x: len(x[0].name))  # for a tie: a group _10 is made after _9
             terms.sort(key=lambda x: (x[0].sites.mechanism.name, x[0].sites.counters[MECHANISM_ID]))
             sums.setdefault(last, {})[variable] = [share for _, share in terms]
         for (slot, order), operation in self._operations.items():

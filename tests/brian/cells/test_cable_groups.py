@@ -92,7 +92,7 @@ def test_each_cell_of_a_group_is_a_cable_cell(load, run):
     for cell in (cells, *singles):
         cell.insert("hh"), cell.insert(load(CALCIUM), "basal"), cell.insert(load(POOL), "basal")
         parts = getattr(cell, "compartments", cell)
-        parts.Ri[cell.region("basal")], parts.Cm["distance > 90*um"] = 3 * RI, 2 * uF / cm**2
+        parts.Ri[cell.region("basal")], parts.Cm["distance > 90*um"] = 3 * RI, "0.02*farad/meter**2"
         parts.drive[cell.region("soma")] = 0.1 * nA
     monitors = [b2.SpikeMonitor(x) for x in (cells, *singles)]
     run(8, cells, singles, monitors)

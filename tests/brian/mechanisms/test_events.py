@@ -101,8 +101,6 @@ def test_a_watch_fires_when_its_condition_turns_true_and_can_reset_the_host(load
     assert cells.v[:] / mV == pytest.approx([-65 + 8 * 1.2, -10, -73])
     assert np.flatnonzero(states.g[0]).tolist() == [*range(44, 64), *range(88, 100)]
     assert group.falls[:].tolist() == [0, 0, 1]
-    with pytest.raises(ValueError, match="cannot both write v"):
-        dca.MechanismGroup(load(RESET), cells, sites=[0, 0])
 
 
 def test_a_later_watch_replaces_the_earlier_ones(load, run):

@@ -168,16 +168,15 @@ def test_a_write_that_the_current_replaces_gets_a_warning(run, when, lost):
     assert host.v[0] / mV == pytest.approx(-7 if lost else -10)
 
 
-def test_an_event_leaves_the_concentrations_of_other_cells_alone(load, run):
-    pump = load("""NEURON { POINT_PROCESS puff  USEION ca WRITE cai } ASSIGNED { cai (mM) }
-        NET_RECEIVE(w) { cai = 1 }""")
-    host, source = b2.NeuronGroup(2, "c : mmolar"), b2.SpikeGeneratorGroup(1, [0], [0] * ms)
-    host.run_regularly("c = 7*mM", when="thresholds")
-    group = dca.MechanismGroup(pump, host, ions={"cai": "c"})
+def test_an_event_leaves_the_voltages_of_other_cells_alone(load, run):
+    kick = load("NEURON { POINT_PROCESS kick } ASSIGNED { v (mV) } NET_RECEIVE(w) { v = 1 }")
+    host, source = b2.NeuronGroup(2, "v : volt"), b2.SpikeGeneratorGroup(1, [0], [0] * ms)
+    host.run_regularly("v = 7*mV", when="thresholds")
+    group = dca.MechanismGroup(kick, host)
     synapses = dca.MechanismSynapses(source, group)
     synapses.connect(i=0, j=0)
     run(0.1, host, source, group, synapses)
-    assert (host.c / mM).tolist() == [1, 7]
+    assert host.v / mV == pytest.approx([1, 7])
 
 
 def test_channels_follow_a_state_that_is_set_in_a_run(run):
