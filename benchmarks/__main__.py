@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-TOPICS = """retina markov continuous networks time_step mechanisms cables channels lattice
+TOPICS = """retina space markov continuous networks time_step mechanisms cables channels lattice
     reactions ensembles memory compilation""".split()
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "performance.md"

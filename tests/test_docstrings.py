@@ -12,7 +12,7 @@ from matplotlib import pyplot
 import brian2_dca as dca
 from tests.test_layout import PUBLIC
 
-NAMES = {name: getattr(brian2, name) for name in brian2.__all__ if hasattr(brian2, name)}
+NAMES = {name: value for name, value in vars(brian2).items() if not name.startswith("_")}
 DOCUMENTED = {
     name: member
     for module, names in PUBLIC.items()
@@ -28,6 +28,7 @@ def test_example(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = NAMES | {"dca": dca, "np": np, "Path": Path}
     example = doctest.DocTestParser().get_doctest(DOCUMENTED[name].__doc__, names, name, None, None)
-    failed, attempted = doctest.DocTestRunner(verbose=False).run(example)
+    report = []
+    failed, attempted = doctest.DocTestRunner(verbose=False).run(example, out=report.append)
     pyplot.close("all")
-    assert attempted and not failed
+    assert attempted and not failed, "".join(report)

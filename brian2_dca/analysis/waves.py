@@ -122,7 +122,12 @@ def _sum_moments(
 
 @kernel
 def _sum_slopes(
-    near: Neighbours, arrivals: Arrivals, slopes: np.ndarray, sums: np.ndarray, start: int, count: int
+    near: Neighbours,
+    arrivals: Arrivals,
+    slopes: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    count: int,
 ) -> None:
     for own in range(start, min(start + count, len(sums))):
         neuron, first = arrivals.neuron[own], _first_of_wave(arrivals, own)

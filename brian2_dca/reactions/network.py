@@ -65,7 +65,7 @@ class ReactionNetwork:
 
     Examples
     --------
-    >>> net = ReactionNetwork([("X -> 2 X", 0.1), ("X ->", "mu*X")], parameters={"mu": 0.11})
+    >>> net = dca.ReactionNetwork([("X -> 2 X", 0.1), ("X ->", "mu*X")], parameters={"mu": 0.11})
     >>> net.simulate({"X": 100}, [0, 10, 20], runs=1000, seed=1)["X"].shape
     (1000, 3)
     """

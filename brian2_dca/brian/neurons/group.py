@@ -66,8 +66,8 @@ class MarkovGroup(KernelGroup, SpikeSource):
 
     Examples
     --------
-    >>> opening = dca.Transition("1/ms", "not is_open", "is_open = True")
-    >>> closing = dca.Transition("3/ms", "is_open", "is_open = False")
+    >>> opening = dca.Transition("1/ms", condition="not is_open", effect="is_open = True")
+    >>> closing = dca.Transition("3/ms", condition="is_open", effect="is_open = False")
     >>> gates = dca.MarkovGroup(10**5, "is_open : boolean", {"a": opening, "b": closing}, seed=1)
     >>> Network(gates).run(5*ms)
     >>> print(round(gates.is_open[:].mean(), 2))
