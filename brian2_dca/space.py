@@ -72,6 +72,10 @@ class Space:
         wrapped[:, is_periodic] = points[:, is_periodic] % sides % sides  # -1e-20 % 1 is 1
         return KDTree(wrapped, boxsize=self.box)
 
+    def local_order(self) -> np.ndarray:
+        """Return an order of the points in which neighbours are mostly close together."""
+        return self._tree(self.points).indices
+
     def distances(
         self, sources: np.ndarray, targets: np.ndarray, radius: float
     ) -> Iterator[tuple[int, sparse.csr_array]]:

@@ -220,8 +220,9 @@ def find_waves(i: Any, t: Any, positions: Any, radius: Any, gap: Any, box: Any =
     neurons, times, order = in_order_of_time(i, t, size, f"the {size} positions")
     if len(times) and (clock is None) != (number_and_unit("gap", gap)[1] is None):
         raise TypeError("t and gap must both have units, or neither")
-    active, neurons = np.unique(neurons, return_inverse=True)
-    points = space.points[active]
+    local = space.local_order()  # which spares the processor's cache
+    active, neurons = np.unique(np.argsort(local)[neurons], return_inverse=True)
+    points = space.points[local[active]]
     near = _neighbours(space, points, reach)
     firsts, wave = _labels(near, neurons, times, pause * ROUNDING)
     spikes = np.unique(wave * len(active) + neurons, return_index=True)[1]
