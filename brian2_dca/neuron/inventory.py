@@ -26,7 +26,7 @@ _TRAIN = """NEURON { ARTIFICIAL_CELL vecstim  RANGE first, count }
     INITIAL { sent = 0  while (sent < count && spike_time(first + sent) < t) { sent = sent + 1 }
               if (sent < count) { net_send(spike_time(first + sent) - t, 1) } }
     NET_RECEIVE (w) { if (flag == 1) { net_event(t)  sent = sent + 1
-              if (sent < count) { net_send(max(spike_time(first + sent) - t, 0), 1) } } }"""
+              if (sent < count) { net_send(spike_time(first + sent) - t, 1) } } }"""
 
 
 @dataclass

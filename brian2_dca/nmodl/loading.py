@@ -10,7 +10,7 @@ from pathlib import Path
 
 from brian2_dca.nmodl.analysis.checker import check
 from brian2_dca.nmodl.analysis.flatten import SYSTEMS, Flattener
-from brian2_dca.nmodl.analysis.model import Mechanism
+from brian2_dca.nmodl.analysis.model import Mechanism, Variable, rest_of
 from brian2_dca.nmodl.analysis.units import declared_unit
 from brian2_dca.nmodl.errors import NmodlWarning, UnsupportedError, in_file
 from brian2_dca.nmodl.solvers.differences import accumulated_in_breakpoint, missed_first_breakpoint
@@ -100,11 +100,14 @@ def load_text(text: str, file: str) -> tuple[Mechanism, list[str]]:
 
 
 @functools.lru_cache(maxsize=256)
-def variant_of(mechanism: Mechanism, second_order: int, is_imported: bool) -> Mechanism:
+def variant_of(
+    mechanism: Mechanism, second_order: int, is_imported: bool, inexact: tuple[str, ...] = ()
+) -> Mechanism:
     """Return the same object for the same request, so that its code is made once.
 
     An imported file keeps the times that it counts in its own unit. Going through seconds in each
-    step would round them, and move the step at which such a count runs out.
+    step would round them, and move the step at which such a count runs out. For the same reason,
+    the times among the `inexact` parameters get their last bit back.
     """
     variables = dict(mechanism._variables)
     for name, x in variables.items() if is_imported else ():
@@ -115,6 +118,9 @@ def variant_of(mechanism: Mechanism, second_order: int, is_imported: bool) -> Me
             and is_assigned(mechanism, name)
         ):
             variables[name] = replace(x, unit=None)
+    for x in map(mechanism._variables.__getitem__, inexact):
+        if x.unit and x.unit.powers == _TIME and not is_assigned(mechanism, x.name):
+            variables[rest_of(x.name)] = Variable(rest_of(x.name), "hidden")
     changes = {"_second_order": second_order, "_is_imported": is_imported, "_variables": variables}
     return replace(mechanism, **changes)  # type: ignore[arg-type]
 

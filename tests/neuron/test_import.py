@@ -14,6 +14,8 @@ from tests.brian.step.support import train
 from tests.brian.step.test_standalone import on_both_devices
 
 pytestmark = pytest.mark.filterwarnings("error::brian2_dca.NmodlWarning")
+#: In these networks an event is due on a half step, so that the last bit of its time decides.
+TIES = 101, 295
 FILES = neuron_random.FILES | {
     "Raw": "NEURON { POINT_PROCESS Raw  NONSPECIFIC_CURRENT i } ASSIGNED { i }\n"
     "BREAKPOINT {\nVERBATIM\ni = 0*rand();\nENDVERBATIM\n}",
@@ -71,7 +73,9 @@ def test_random_passive_trees(h, seed):
 
 
 @pytest.mark.parametrize(
-    "seed, state", [(2, "initial"), (3, "initial"), (4, "initial"), (5, "current")]
+    "seed, state",
+    [(2, "initial"), (3, "initial"), (4, "initial"), (5, "current")]
+    + [(x, "initial") for x in TIES],
 )
 def test_random_networks(h, seed, state):
     gap, spikes, are_the_same = neuron_random.compare(h, seed, state=state, threads=1 + seed % 2)

@@ -23,6 +23,7 @@ from brian2_dca.brian.mechanisms.synapses import NetCons
 from brian2_dca.brian.step.devices import back_end
 from brian2_dca.brian.step.objects import IDLE, record_creation_line
 from brian2_dca.jit.calls import Call, growing
+from brian2_dca.nmodl.analysis.model import rest_of
 from brian2_dca.nmodl.codegen.queue import NO_CONNECTION, PER_PATHWAY
 from brian2_dca.nmodl.codegen.rows import reciprocal
 from brian2_dca.nmodl.engine.netcons import add_pending
@@ -42,6 +43,12 @@ def in_si(values: Any, scale: float) -> np.ndarray:
         is_better = (best * reciprocal(scale) != values) & (other * reciprocal(scale) == values)
         best = np.where(is_better, other, best)
     return best
+
+
+def lost_in_si(values: Any, scale: float) -> np.ndarray:
+    """About one number in a hundred has no such float. On a half step, its last bit decides."""
+    values = np.nan_to_num(values, posinf=0.0, neginf=0.0)
+    return values - in_si(values, scale) * reciprocal(scale)
 
 
 def in_millivolts(what: str, value: Any) -> float:
@@ -117,7 +124,11 @@ class Assembly(BrianObject):
     def _make_group(
         self, plan: Blueprint, population: Population, order: int, options: dict[str, Any]
     ) -> MechanismGroup:
-        mechanism = variant_of(population.mechanism, plan.second_order, True)
+        own = population.mechanism._variables if population.mechanism.kind != "density" else {}
+        scales = {x: y.scale for x, y in own.items() if y.role == "parameter"}
+        rests = {x: lost_in_si(y, scales[x]) for x, y in population.values.items() if x in scales}
+        inexact = tuple(x for x, y in rests.items() if y.any())
+        mechanism = variant_of(population.mechanism, plan.second_order, True, inexact)
 
         def declared(element: str) -> Any:
             return mechanism._variables[element.partition("[")[0]]
@@ -141,6 +152,8 @@ class Assembly(BrianObject):
             group = add(mechanism, population.compartments, **options)
         sites = group._sites
         sites.origin, group._insertion.rank = plan.time or 0.0, len(self.mechanisms)
+        for x in (x for x in inexact if rest_of(x) in mechanism._variables):
+            sites.values(rest_of(x))[:] = rests[x]
         for element in values.keys() - population.held.keys():
             sites.settable = [row for row in sites.settable if row != sites.row(element)]
         values |= {x: in_si(y, declared(x).scale) for x, y in population.held.items()}
@@ -215,6 +228,7 @@ class Assembly(BrianObject):
             synapses = NetCons(source, target, name=f"{self.name}_{label}_to_{key}")
             synapses.connect(i=np.array(bundle.i), j=np.array(bundle.j), namespace={})
             synapses.pre.variables["delay"].set_value(in_si(bundle.delays, 1e-3))
+            synapses.pre.rests = lost_in_si(bundle.delays, 1e-3)
             columns = (
                 synapses.pre._argument_names,
                 target.mechanism._arguments,

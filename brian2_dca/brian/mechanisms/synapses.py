@@ -112,6 +112,8 @@ class _Delivery(_Connections, KernelPathway):
 class _TimedDelivery(_Connections, IdlePathway):
     """Its calls are part of the lists of the mechanisms at its ends."""
 
+    rests = np.zeros(1)
+
     def __init__(self, group: MechanismGroup, names: list[str], synapses: Any, delay: Any) -> None:
         IdlePathway.__init__(self, synapses, "", "pre", delay=delay)  # type: ignore[call-arg]
         self._join(group._insertion, names)
@@ -124,7 +126,9 @@ class _TimedDelivery(_Connections, IdlePathway):
         source, sites = parent_of(self.source), self._insertion.sites
         queue, following = sites.events.queue, Buffer(np.zeros(64, dtype=np.int32))  # type: ignore[union-attr]
         arrays = self.arrays()[0], array_of(self.variables["delay"])
-        fan = Fan(np.zeros(len(source), dtype=np.int32), following, *arrays, self._number)
+        fan = Fan(
+            np.zeros(len(source), dtype=np.int32), following, *arrays, self.rests, self._number
+        )
         arguments = fan, array_of(self.synapse_sources)
         back_end().perform([Call(spread_fan, arguments, self._refuse, growing(following))])
         remedies = growing(queue.heap)

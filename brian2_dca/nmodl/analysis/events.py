@@ -42,8 +42,16 @@ def has_own_events(nodes: Iterable[s.Node]) -> bool:
     )
 
 
+def after_now(delay: s.Expression) -> s.Expression:
+    """NEURON writes "t + " in front of a delay, without brackets, and rounds accordingly."""
+    if isinstance(delay, s.Binary) and delay.operator in "+-":
+        return s.Binary(delay.operator, after_now(delay.left), delay.right, line=delay.line)
+    return s.Binary("+", T, delay, line=delay.line)
+
+
 def send(out: Emitter, name: str, operands: list[s.Expression]) -> None:
-    time = out.atom(add(T, operands[0]) if name == "net_send" else operands[0])
+    """The first operand is the event's time."""
+    time = out.atom(operands[0])
     in_time = out.atom(binary(">=", time, add(T, -SLACK)))
     problem = "has a negative delay" if name == "net_send" else "has a time in the past"
     out.fail_if(unary("!", in_time), f"{name} {problem}, or one that is NaN")
@@ -82,7 +90,7 @@ def check_watches(out: Any, everything: list[s.Watched]) -> None:
         with out.capture() as body:
             holds = _truth(out, watched)
             with out.capture() as sending:
-                send(out, "net_send", [ZERO, out.expression(watched.flag)])
+                send(out, "net_send", [T, out.expression(watched.flag)])
             out.emit(s.If(binary("&&", holds, binary("<", state, 2)), tuple(sending)))
             out.assign(state, add(1, holds))
         out.emit(s.If(state, tuple(body)))

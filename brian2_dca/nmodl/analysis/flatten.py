@@ -26,7 +26,7 @@ from brian2_dca.nmodl.analysis.algebra import (
     unary,
 )
 from brian2_dca.nmodl.analysis.emitter import Emitter
-from brian2_dca.nmodl.analysis.model import Mechanism
+from brian2_dca.nmodl.analysis.model import Mechanism, rest_of
 from brian2_dca.nmodl.errors import NmodlError, UnsupportedError
 from brian2_dca.nmodl.syntax import tree as s
 
@@ -162,6 +162,11 @@ class Flattener(Emitter):
             raise self.error(f"the array {node.name} needs an index", node)
         return replace(binding, line=node.line)
 
+    def value_of(self, node: s.Name | s.Element) -> s.Expression:
+        found, rest = self.variable_of(node), rest_of(node.name)
+        has_rest = found == s.Name(node.name) and rest in self.mechanism._variables
+        return binary("+", found, s.Name(rest)) if has_rest else found
+
     def target(self, node: s.Name | s.Element) -> s.Name | s.Element:
         target = self.variable_of(node)
         fixed = ("dt", "celsius", "diam", "area", *self.mechanism.noise)
@@ -193,7 +198,7 @@ class Flattener(Emitter):
                 case s.Number():
                     return node
                 case s.Name() | s.Element():
-                    return self.variable_of(node)
+                    return self.value_of(node)
                 case s.Unary():
                     return unary(node.operator, self.expression(node.operand))
                 case s.Binary(operator="&&" | "||"):
@@ -250,6 +255,9 @@ class Flattener(Emitter):
             if isinstance(state := node.arguments[0], s.Name | s.Element):
                 self.statement(s.Assign(state, node.arguments[1], line=node.line))
                 return ZERO
+        if name == "net_send" and node.arguments:
+            delay, *rest = node.arguments
+            node = replace(node, arguments=(events.after_now(delay), *rest))
         if name in events.SENDING:
             events.send(self, name, self.arguments(node, (events.SENDING[name],)))
             return ZERO

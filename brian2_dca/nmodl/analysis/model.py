@@ -40,6 +40,11 @@ class Variable:
         return tuple(f"{self.name}[{k}]" for k in range(self.size))
 
 
+def rest_of(name: str) -> str:
+    """Return the hidden variable with the last bit that a parameter has lost in SI units."""
+    return f"{name}.rest"
+
+
 @dataclass(frozen=True)
 class IonVariable:
     """One name that a USEION statement lists."""

@@ -25,6 +25,7 @@ class Fan(NamedTuple):
     following: Any  # a vector in compiled code, a `Buffer` in Python
     targets: np.ndarray
     delays: np.ndarray  # one for all, or one for each
+    rests: np.ndarray  # what the first delays have lost by being in seconds, in ms
     number: int  # of the pathway
 
 
@@ -55,7 +56,8 @@ def _fits(queue: Queue, fan: Fan, spikes: np.ndarray, count: int) -> bool:
 def _send(queue: Queue, fan: Fan, source: int, time: float) -> None:
     k = signed(fan.first[source])
     while k >= 0:
-        due = time + 1e3 * fan.delays[min(k, len(fan.delays) - 1)]
+        rest = fan.rests[k] if k < len(fan.rests) else 0.0
+        due = time + max(1e3 * fan.delays[min(k, len(fan.delays) - 1)] + rest, 0.0)
         net_send(queue, signed(fan.targets[k]), due, 0.0, float(fan.number * PER_PATHWAY + k))
         k = signed(fan.following[k])
 
