@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from brian2_dca import plotting
+from brian2_dca.analysis import wave_pictures
 
 pyplot = pytest.importorskip("matplotlib.pyplot")
 Image = pytest.importorskip("PIL.Image")
@@ -35,7 +36,7 @@ def test_wave_map_is_darkest_where_the_last_spike_is_most_recent():
 
 @given(st.lists(st.tuples(st.integers(0, 5), st.integers(0, 9))))
 def test_ages_agree_with_a_search_through_all_spikes(spikes):
-    sheet = plotting._Layer([i for i, _ in spikes], [t for _, t in spikes], (3, 2), None)
+    sheet = wave_pictures._Layer([i for i, _ in spikes], [t for _, t in spikes], (3, 2), None)
     for now, ages in zip(range(0, 10, 3), sheet.ages(np.arange(0, 10, 3)), strict=True):
         assert ages.ravel().tolist() == [
             min((now - t for i, t in spikes if i == neuron and t <= now), default=np.inf)
