@@ -174,6 +174,25 @@ def laps_here(folder, recipe, standalone):
         yield lap * h.dt / recipe.end, taken
 
 
+def import_seconds(cells):
+    """Each cell has four sections of five segments, and 20 connections."""
+    os.environ["NEURON_MODULE_OPTIONS"] = "-nogui"
+    from neuron import h
+
+    import brian2_dca as dca
+
+    h.usetable_hh, rng = 0, np.random.default_rng(1)
+    trees = [[h.Section().insert("hh") for _ in range(4)] for _ in range(cells)]
+    for soma, *dendrites in trees:
+        soma.nseg = 5
+        for dendrite in dendrites:
+            dendrite.connect(soma).nseg = 5
+    synapses = [h.Exp2Syn(tree[1](0.5)) for tree in trees]
+    senders = [trees[k][0] for k in rng.integers(0, cells, 20 * cells)]
+    kept = [h.NetCon(x(0.5)._ref_v, synapses[k // 20], sec=x) for k, x in enumerate(senders)]
+    return len(kept), min(seconds(dca.from_neuron) for _ in range(2))
+
+
 @contextlib.contextmanager
 def compiled(source):
     with tempfile.TemporaryDirectory() as folder:
@@ -201,12 +220,14 @@ def tables(models, numbers, is_timed):
     yield Table("Imported models", columns, rows)
     columns = ["model", "import (s)", "NEURON", "runtime", "standalone", "ratio", "ratio"]
     yield Table("Imported models, µs per step", columns, times)
+    rows = [[n, *in_new_process(import_seconds, n)] for n in (300, 1000, 3000) * is_timed]
+    yield Table("Importing cells of 20 compartments", ["cells", "connections", "time (s)"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--models", nargs="+", default=[*TIMED, *FURTHER])
+    parser.add_argument("--models", nargs="*", default=[*TIMED, *FURTHER])
     parser.add_argument("--untimed", action="store_true")
     options = parser.parse_args()
     show(tables(options.folder.resolve(), options.models, not options.untimed))

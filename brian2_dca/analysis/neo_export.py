@@ -120,7 +120,7 @@ def to_neo(*monitors: Any, t_start: Any = None, t_stop: Any = None) -> Any:
     if None not in span and t_stop < t_start:
         raise ValueError(f"t_stop = {t_stop} is before t_start = {t_start}")
     segment, trains = neo.Segment(), list[Any]()
-    for monitor in monitors:
+    for monitor in (y for x in monitors for y in (x if isinstance(x, list | tuple) else [x])):
         kinds = {kind.__name__ for kind in type(monitor).__mro__}
         if kinds & _OF_SPIKES:
             trains += _trains(monitor, *span)

@@ -65,7 +65,7 @@ def test_values_units_and_times(recorded):
 @pytest.mark.parametrize("writer, file", [("NeoMatlabIO", "all.mat"), ("NixIO", "all.nix")])
 def test_neos_writers_take_it(recorded, writer, file, tmp_path):
     pytest.importorskip("nixio" if writer == "NixIO" else "scipy")
-    (block := neo.Block()).segments.append(segment := dca.to_neo(*recorded[1]))
+    (block := neo.Block()).segments.append(segment := dca.to_neo(recorded[1]))
     options = {"mode": "ow"} if writer == "NixIO" else {}
     (io := getattr(neo.io, writer)(str(tmp_path / file), **options)).write_block(block)
     (back,) = io.read_block().segments
