@@ -129,7 +129,7 @@ def compare(folder, recipe):
         start = h.t
         for _ in range(steps + 1):
             h.fadvance()
-        return {*zip(cells, np.rint((np.array(times) - start) / h.dt), strict=True)}
+        return {*zip(cells, np.rint((np.array([*times]) - start) / h.dt), strict=True)}
 
     theirs = spikes_in_neuron()
     ours = {*zip(spikes.i[:], np.rint(spikes.t / b2.ms / h.dt) + 1, strict=True)}

@@ -136,6 +136,11 @@ def find_transfers(model: Model) -> dict[Variable, list[Element | float | None]]
     return {x: row for x, row in found.items() if any(isinstance(y, Element) for y in row)}
 
 
+def numbers_of(vector: Any) -> np.ndarray:
+    """Before NumPy 2.4, an empty Vector is no array."""
+    return np.array(vector.to_python(), dtype=float)
+
+
 def queue_of(h: Any) -> tuple[str, list[tuple[str, bool, float, int]]]:
     """Return the printed event queue, and its plays: vector, whether continuous, time and index.
 
@@ -150,7 +155,7 @@ def queue_of(h: Any) -> tuple[str, list[tuple[str, bool, float, int]]]:
         file.seek(0)
         aside = iter(file.read().decode(errors="replace").splitlines())
     cvode.print_event_queue(times)
-    plays, exact = [], np.array(times)
+    plays, exact = [], numbers_of(times)
     for time, text in re.findall(r"PlayRecordEvent (\S+) ( ?Vec.*)?", printed.getvalue()):
         if found := re.search(r"VecPlay(\w+) (\S+)\.x\[(\d+)\]", text or next(aside, "")):
             nearest = exact[np.argmin(np.abs(exact - float(time)))]

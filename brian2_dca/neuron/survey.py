@@ -23,7 +23,7 @@ from brian2_dca.brian.cells.blueprint import (
 from brian2_dca.neuron import probes
 from brian2_dca.neuron.forking import Failed, in_a_copy
 from brian2_dca.neuron.inventory import ION_NAMES, Findings, Kind, take_inventory
-from brian2_dca.neuron.probes import Element, Links, Model, Plays, Start
+from brian2_dca.neuron.probes import Element, Links, Model, Plays, Start, numbers_of
 from brian2_dca.neuron.review import review
 from brian2_dca.neuron.sections import Layout, Places, in_order, traced_points
 from brian2_dca.nmodl.solvers.lowering import carried_over, lower, makes_spikes
@@ -265,8 +265,10 @@ class Survey:
                 cause = "with several timings" if len(timings) > 1 else "into hoc, or into a state"
                 self.refuse(f"{name} is played {cause}")
                 continue
-            ((is_continuous, clock),), values = timings, np.array(vectors[name])
-            times = np.array(vectors[clock]) if clock else np.arange(len(values)) * intervals[name]
+            ((is_continuous, clock),), values = timings, numbers_of(vectors[name])
+            times = (
+                numbers_of(vectors[clock]) if clock else np.arange(len(values)) * intervals[name]
+            )
             count = min(len(times), len(values))
             wave = Waveform(times[:count], values[:count], is_continuous)
             for element in plays.targets[name]:
@@ -284,7 +286,7 @@ class Survey:
         trains = []
         for name in (x.hname() for x in kind.instances):
             vector = plays.trains.get(name)
-            trains.append(train := np.array(vectors[vector] if vector else []))
+            trains.append(train := numbers_of(vectors[vector]) if vector else np.zeros(0))
             if name in firsts and firsts[name] not in train:
                 self.refuse(f"{kind.name} does not send the times of its vector as VecStim does")
             if self.goes_on:

@@ -10,7 +10,7 @@ import brian2_dca as dca
 from tests.brian.cells.test_cable_groups import forked
 from tests.statistics import assert_mean
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 @pytest.fixture(autouse=True)
