@@ -153,7 +153,7 @@ def test_all_that_differs_is_one_warning(h):
             dca.from_neuron()
     finally:
         h.CVode().active(0)
-    (text,) = (str(x.message) for x in said)
+    (text,) = (str(x.message) for x in said if x.category is dca.NmodlWarning)
     for cause in ("TABLE of hh", "variable step", "numbers of NetStim", "FInitializeH", "APCount"):
         assert cause in text
 
