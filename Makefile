@@ -8,8 +8,9 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.with-plot
 	$(BIN)/python examples/retina_waves.py
 
+# The tests build C++ programs with make, which must not inherit this one's --jobs.
 test: $(VENV)/.with-$(EXTRAS)
-	$(BIN)/python -m pytest -n auto --dist loadfile $(PYTEST_ARGS)
+	MAKEFLAGS= $(BIN)/python -m pytest -n auto --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.with-$(EXTRAS)
 	$(BIN)/ruff check .
