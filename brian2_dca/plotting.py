@@ -15,6 +15,7 @@ from brian2_dca.analysis.axes import axes_or_new, draw_grid, time_unit
 from brian2_dca.analysis.spikes import finite_times
 from brian2_dca.analysis.wave_pictures import wave_animation, wave_map, wave_movie
 from brian2_dca.checks import check_choice
+from brian2_dca.quantities import values_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -140,7 +141,7 @@ def morphology(
             label or values,
             np.broadcast_to(getattr(cell, values)[:], len(cell), True)[shown],
         )
-    values = values[:] if hasattr(values, "variable") else values  # a view of a Brian2 variable
+    values = values_of(values)
     if np.shape(values) != shown.shape:
         raise ValueError(f"values must have shape {shown.shape}, got {np.shape(values)}")
     unit = values.get_best_unit() if hasattr(values, "get_best_unit") else 1

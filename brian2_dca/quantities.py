@@ -5,15 +5,20 @@ from typing import Any
 import numpy as np
 
 
+def values_of(value: Any) -> Any:
+    """Return the values behind a view of a Brian2 variable, and anything else as it is."""
+    return value[:] if hasattr(value, "variable") else value
+
+
 def number_and_unit(name: str, value: Any) -> tuple[np.ndarray, Any]:
     """Return floats in base units, and a quantity of 1 or None. Lists may hold quantities."""
-    value = value[:] if hasattr(value, "variable") else value  # a view of a Brian2 variable
+    value = values_of(value)
     units, waiting = {}, [value]
     while waiting:
         if isinstance(item := waiting.pop(), list | tuple):
             waiting += item
         else:
-            item = item[:] if hasattr(item, "variable") else item
+            item = values_of(item)
             units[None if getattr(item, "is_dimensionless", True) else item.dim] = item
     if len(units) > 1:
         raise TypeError(f"{name} has values in different units")
