@@ -23,7 +23,6 @@ import llvmlite
 import numba
 from numba.core import caching, compiler, serialize, sigutils
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from brian2_dca.jit import store
 
@@ -70,6 +69,21 @@ def identity_of(function: Callable[..., Any]) -> str | None:
     return f"{place} {_source_hash(code.co_filename)}"
 
 
+@functools.cache
+def _package_hash() -> str:
+    texts = (_read(str(path))[0] for path in sorted(_PACKAGE.rglob("*.py")))
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()
+
+
+def helper_identity(function: Callable[..., Any]) -> str | None:
+    """Return the same for a helper of the package, and None for others.
+
+    Its arguments' types can select code that its file does not import, so all files count.
+    """
+    identity = function.__module__.startswith("brian2_dca.") and identity_of(function)
+    return f"{identity} {_package_hash()}" if identity else None
+
+
 def source_of(function: Callable[..., Any]) -> str:
     """Return a function's text as it went into its identity, even if the file has changed since."""
     code = function.__code__
@@ -77,7 +91,7 @@ def source_of(function: Callable[..., Any]) -> str:
     return "".join(inspect.getblock(lines[code.co_firstlineno - 1 :]))
 
 
-def _note_compiling(announce: bool) -> None:
+def note_compiling(announce: bool) -> None:
     global _last_compiled
     if announce and time.monotonic() - _last_compiled > NOTICE_PAUSE and sys.stderr:
         with contextlib.suppress(OSError):  # standard error may be a file on a full disk
@@ -95,36 +109,35 @@ def toolchain() -> str:
     return repr((versions, int(numba.config.OPT), numba.config.BOUNDSCHECK, machine()))
 
 
-class _Cache(caching.NullCache):
-    def __init__(self, identity: str, allocates: bool) -> None:
-        self.identity, self.allocates = identity, allocates
+def key_of(identity: str, signature: Any) -> str:
+    return f"{identity} {signature} {toolchain()}"
 
-    def _key(self, signature: Any) -> str:
-        return f"{self.identity} {signature} {toolchain()}"
+
+class _Cache(caching.NullCache):
+    def __init__(self, identity: str) -> None:
+        self.identity = identity
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Numba would first import its whole compiler, which slows the start and each later garbage
-        # collection. Machine code needs at most the memory allocator.
-        if self.allocates:
-            rtsys.initialize(context)
-        if content := store.read(self._key(signature)):
+        # collection.
+        if content := store.read(key_of(self.identity, signature)):
             try:
                 arguments, parts = pickle.loads(content)
             except (ImportError, AttributeError):
                 arguments = None  # made for a type that has the same name, in another program
             if arguments == tuple(sigutils.normalize_signature(signature)[0]):
                 return compiler.CompileResult._rebuild(context, *parts)
-        _note_compiling(announce=True)
+        note_compiling(announce=True)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        _note_compiling(announce=False)
+        note_compiling(announce=False)
         if not result.library.has_dynamic_globals:  # addresses hold in this process only
             content = serialize.dumps((tuple(result.signature.args), result._reduce()))
-            store.write(self._key(signature), content)
+            store.write(key_of(self.identity, signature), content)
 
 
 def attach_cache(dispatcher: Any, identity: str | None) -> None:
     """Make a Numba dispatcher keep its machine code under this identity, if it has one."""
     if identity is not None:
-        dispatcher._cache = _Cache(identity, dispatcher.targetoptions["_nrt"])
+        dispatcher._cache = _Cache(identity)

@@ -19,8 +19,10 @@ from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 
+from brian2_dca.jit import ahead, store
 from brian2_dca.jit.arrays import address_of
-from brian2_dca.jit.cache import attach_cache, identity_of, source_of
+from brian2_dca.jit.cache import attach_cache, identity_of, key_of, note_compiling, source_of
+from brian2_dca.jit.compilers import KernelCompiler
 from brian2_dca.jit.decorators import bind, kernel
 from brian2_dca.jit.frames import Buffer, Jobs, Layout, Record, pack, type_of
 
@@ -30,6 +32,7 @@ CODE, FRAME, STATUS = range(3)
 RAISED = -(2**62)
 #: The status of a kernel that has done nothing because a buffer is too short.
 FULL = 1
+_announced: set[Any] = set()
 
 
 @dataclass(frozen=True)
@@ -127,14 +130,34 @@ def entry_identity(function: Any) -> str | None:
     return identity and f"{identity} {_IDENTITY}"
 
 
+def _signature(layout: Layout) -> Any:
+    return types.int64(type_of(layout))
+
+
+def compile_ahead(call: Call) -> Call:
+    """Return a call of a large kernel of the package, and let another core compile it if need be.
+
+    This is for the first use of a kernel in a process, which comes with many others.
+    """
+    if call.kernel not in _announced:
+        _announced.add(call.kernel)
+        layout, identity = frame_of(call)[0], entry_identity(call.kernel)
+        if identity and store.read(key_of(identity, _signature(layout))) is None:
+            note_compiling(announce=True)
+            ahead.start(call.kernel, layout)
+    return call
+
+
 @functools.cache
 def entry_of(function: Any, layout: Layout) -> Any:
     """Compile a kernel as a function of a frame, and return Numba's result."""
+    ahead.wait_for(function, layout)
     options = {**function.targetoptions, "no_cpython_wrapper": True}
-    entry = numba.jit(**options)(_reading_a_frame(function.py_func, layout.names))
+    body = _reading_a_frame(function.py_func, layout.names)
+    entry = numba.jit(pipeline_class=KernelCompiler, **options)(body)
     attach_cache(entry, entry_identity(function))
     with _no_collections():
-        entry.compile(types.int64(type_of(layout)))
+        entry.compile(_signature(layout))
     (result,) = entry.overloads.values()
     return result
 

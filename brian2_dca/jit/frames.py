@@ -211,6 +211,7 @@ class _RecordType(types.Type):
 register_model(_RecordType)(models.OpaqueModel)
 
 
+@functools.cache
 def type_of(layout: Layout) -> Any:
     """Return the type that compiled code sees. Single numbers arrive in double precision."""
     if layout.kind == "record":

@@ -22,6 +22,9 @@ from brian2_dca.storage import atomic_write
 DEFAULT_MEGABYTES = 1000
 #: Only files with these names are ever removed: entries, and what a killed writer left behind.
 _OURS = re.compile(r"[0-9a-f]{32}\.nbc|\.[0-9a-f]{32}\.nbc\.[0-9a-f]+\.partial")
+#: Measuring the folder takes long, so a process may write this share of the limit in between.
+SLACK = 0.01
+_unchecked: dict[Path, float] = {}
 _unwritable: set[Path] = set()
 
 
@@ -72,6 +75,11 @@ def read(key: str) -> bytes | None:
     return data[32:]
 
 
+def keeps_entries() -> bool:
+    """Whether what is written can be expected to be there when it is read."""
+    return cache_directory() / "kernels" not in _unwritable and size_limit() > 0
+
+
 def write(key: str, content: bytes) -> None:
     """Keep `content` if the disk allows, and warn once if it does not."""
     path = _path(key)
@@ -82,7 +90,10 @@ def write(key: str, content: bytes) -> None:
         with atomic_write(path) as file:
             file.write(_checksum(key, content) + content)
         _mark_used(path)
-        _trim(path.parent)
+        _unchecked[path.parent] = _unchecked.get(path.parent, math.inf) + len(content)
+        if _unchecked[path.parent] > SLACK * size_limit():
+            _trim(path.parent)
+            _unchecked[path.parent] = 0
     except OSError as error:
         if path.parent not in _unwritable:
             _unwritable.add(path.parent)

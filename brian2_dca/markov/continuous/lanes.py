@@ -1,30 +1,30 @@
 """One thread's share of the neurons: their turns, and the input that reaches them in a window.
 
 No spike arrives sooner than the shortest delay, so within a window that long the neurons are
-independent. Each is brought up to date only when input reaches it, or when the window ends. The
-record `m` has the model's arrays and the lane's own.
+independent. Each is brought up to date only when input reaches it, or when the window ends.
+
+This is compiled once for all models. The record `m` has the lane's arrays, and the job by which it
+asks its `model` for the rest.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from brian2_dca.events.calendar import list_due, refresh
-from brian2_dca.events.heap import RANK, TIME
+from brian2_dca.events.heap import TIME
 from brian2_dca.events.instants import start_of
-from brian2_dca.events.journal import EVENT, SOURCE, TRANSITION
-from brian2_dca.jit import inline, outline, splice
+from brian2_dca.events.journal import SOURCE, TRANSITION
+from brian2_dca.jit import inline, kernel
+from brian2_dca.jit.calls import CODE, FRAME, enter
 from brian2_dca.jit.frames import Struct
-from brian2_dca.jit.intrinsics import bits_float, float_bits, opaque, prefetch, signed, unsigned
+from brian2_dca.jit.intrinsics import opaque, prefetch, signed, unsigned
 from brian2_dca.jit.records import record_at
 from brian2_dca.markov.continuous.agenda import ARRIVAL, FIRST, OUTBOX_FULL, STOP, Agenda
-from brian2_dca.markov.continuous.neuron import BOUND, DUE, NOTHING, wake
-from brian2_dca.markov.continuous.room import BLOCK, CHUNK, NEURON, NOW, PICK, WAIT, whole_vectors
+from brian2_dca.markov.continuous.neuron import DUE
+from brian2_dca.markov.continuous.room import CHUNK, NEURON
 from brian2_dca.markov.state import BATCH, BUSY, DONE
-from brian2_dca.rng.own import inside_unit, own_block
-from brian2_dca.rng.polynomials import positive_log
 
 #: In the outbox the lanes' events alternate in runs of this many, so that it can grow at its end.
 RUN = 16
@@ -48,6 +48,23 @@ class Lane(Struct):
     fault_time: float = 0.0
 
 
+class Request(Struct):
+    """What a lane asks of its model. The task is any but a whole window."""
+
+    task: int = TURN
+    count: int = 0  # the neurons in the room, as for `catch_up`
+    limit: float = 0.0
+    reach: float = 0.0
+    source: int = 0  # the event to deliver or conclude
+    time: float = 0.0
+    transition: int = 0
+    first: int = 0  # its connections
+    stop: int = 0
+    next_route: int = 0  # those of the next arrival, if their targets are to be loaded meanwhile
+    next_first: int = 0
+    next_stop: int = 0
+
+
 class Lanes(NamedTuple):
     """Lane k has the neurons from k * width on, and row k of each array."""
 
@@ -66,69 +83,25 @@ def outbox_place(lane: int, lanes: int, k: int) -> int:
     return ((k >> 4) * lanes + lane) * RUN + (k & (RUN - 1))
 
 
-@splice
-def prepare_turn(
-    moment: Callable[..., Any], has_rates: bool, m: Any, room: np.ndarray, k: np.uint64
-) -> None:
-    if has_rates:
-        own, block = room[unsigned(NEURON) + k], room[unsigned(BLOCK) + k]
-        first, second, _, _ = own_block(m.seed, m.substream, own, block)
-        room[unsigned(WAIT) + k] = float_bits(-positive_log(inside_unit(first)))
-        room[unsigned(PICK) + k] = float_bits(inside_unit(second))
-    moment(m, room, k)
+@inline
+def ask(m: Any, task: int) -> int:
+    m.requests[m.lane].task = task
+    return enter(m.model[0, CODE], m.model[0, FRAME])
 
 
-@outline
-def prepare_turns(moment: Callable[..., Any], has_rates: bool, m: Any, count: int) -> None:
-    """Compute for the neurons in `m.room` what needs nothing but their counts and times."""
-    room = m.room
-    for k in range(count):
-        own = room[NEURON + k]
-        room[BLOCK + k], room[NOW + k] = m.counts[own], float_bits(m.real[own, DUE])
-    for k in range(whole_vectors(count)):
-        prepare_turn(moment, has_rates, m, room, unsigned(k))
+@inline
+def ask_for_turns(m: Any, count: int, limit: float, reach: float) -> int:
+    asked = m.requests[m.lane]
+    asked.count, asked.limit, asked.reach = count, limit, reach
+    return ask(m, TURN)
 
 
-@splice
-def take_turns(
-    turn: Callable[..., int],
-    explain: Callable[..., None],
-    moment: Callable[..., Any],
-    has_rates: bool,
-    m: Any,
-    count: int,
-    limit: float,
-) -> int:
-    """Give each neuron in `m.room` a turn. Leave those that are due again before `limit`."""
-    lane, room, kept = m.states[m.lane], m.room, 0
-    prepare_turns(moment, has_rates, m, count)
-    for k in range(count):
-        own, block = np.uint32(room[NEURON + k]), room[BLOCK + k]
-        if m.counts[own] != block:  # it is listed twice
-            continue
-        m.counts[own] = block + unsigned(1)
-        now = bits_float(room[NOW + k])
-        wait, pick = bits_float(room[WAIT + k]), bits_float(room[PICK + k])
-        chosen = turn(m, own, now, wait if has_rates else 1.0, pick, unsigned(k))
-        if chosen >= 0:
-            m.events[unsigned(chosen)] += 1
-            if m.is_heard[unsigned(chosen)]:
-                event = m.outbox[m.event_width * outbox_place(m.lane, len(m.states), lane.sent) :]
-                event[TIME], event[SOURCE], event[TRANSITION] = now, own, chosen
-                event[RANK] = signed(own) * 2.0**22 + (signed(block) & (2**22 - 1))
-                for column in range(EVENT, m.event_width):
-                    event[column] = m.entry[column]
-                lane.sent += 1
-        elif chosen != NOTHING:
-            if not lane.fault or (now, signed(own)) < (lane.fault_time, lane.culprit):
-                lane.fault, lane.culprit, lane.fault_time = chosen, own, now
-                explain(m, own, now)
-            wake(m.real, own, math.inf)
-            m.real[own, BOUND] = PARKED
-        room[unsigned(NEURON + kept)] = own
-        kept += m.real[own, DUE] < limit
-    lane.work += count
-    return kept
+@inline
+def ask_about(m: Any, task: int, event: np.ndarray) -> None:
+    asked = m.requests[m.lane]
+    asked.source, asked.time = signed(event[SOURCE]), event[TIME]
+    asked.transition = signed(event[TRANSITION])
+    ask(m, task)
 
 
 @inline
@@ -141,9 +114,7 @@ def reason_to_stop(m: Any, turns: int) -> int:
 
 
 @inline
-def catch_up(
-    turns: Callable[..., int], m: Any, listed: np.ndarray, limit: float, reach: float
-) -> int:
+def catch_up(m: Any, listed: np.ndarray, limit: float, reach: float) -> int:
     """Give the listed neurons all their turns before `limit`, or return a reason to stop.
 
     Those that glide go on to `reach`, so that they seldom hold up the next window's deliveries.
@@ -158,7 +129,7 @@ def catch_up(
             status = reason_to_stop(m, count)
             if status != DONE:
                 return status
-            count = turns(m, count, limit, reach)
+            count = ask_for_turns(m, count, limit, reach)
     return DONE
 
 
@@ -183,8 +154,13 @@ def own_range(m: Any, targets: np.ndarray, arrival: np.ndarray) -> tuple[int, in
 
 
 @inline
+def route_number(arrival: np.ndarray) -> int:
+    return max(-signed(arrival[TRANSITION]), 0)
+
+
+@inline
 def route_of(m: Any, arrival: np.ndarray) -> Any:
-    return record_at(m.routes, max(-signed(arrival[TRANSITION]), 0))
+    return record_at(m.routes, route_number(arrival))
 
 
 @inline
@@ -198,14 +174,7 @@ def prefetch_connections(targets: np.ndarray, weights: np.ndarray, first: int, s
 
 
 @inline
-def prefetch_target(m: Any, coming: np.ndarray, k: np.uint64) -> None:
-    """While one spike is delivered, start loading the rows of the next."""
-    if k < unsigned(len(coming)):
-        prefetch(m.real, signed(coming[k]) * m.real.shape[1])
-
-
-@inline
-def catch_up_on(turns: Callable[..., int], m: Any, targets: np.ndarray, t: float) -> int:
+def catch_up_on(m: Any, targets: np.ndarray, t: float) -> int:
     """A pass without a branch lists the targets that are behind."""
     for start in range(0, len(targets), len(m.listed) - 1):
         behind, k, stop = 0, unsigned(start), min(start + len(m.listed) - 1, len(targets))
@@ -213,16 +182,14 @@ def catch_up_on(turns: Callable[..., int], m: Any, targets: np.ndarray, t: float
             m.listed[unsigned(behind)] = target = targets[k]
             behind += m.real[target, DUE] < start_of(t)
             k = opaque(k + unsigned(1))
-        status = catch_up(turns, m, m.listed[:behind], start_of(t), start_of(t))
+        status = catch_up(m, m.listed[:behind], start_of(t), start_of(t))
         if status != DONE:
             return status
     return DONE
 
 
 @inline
-def deliver_all(
-    turns: Callable[..., int], deliver: Callable[..., None], m: Any, agenda: Agenda, may_lag: bool
-) -> int:
+def deliver_all(m: Any, agenda: Agenda, may_lag: bool) -> int:
     """Go spike by spike."""
     lane, arrivals, arrived = m.states[m.lane], agenda.arrivals, agenda.arrived[0]
     while lane.delivered < arrived:
@@ -236,30 +203,24 @@ def deliver_all(
         first, stop = own_range(m, targets, arrival)
         for k in range(first, first if may_lag else stop):
             prefetch(m.real, signed(targets[opaque(unsigned(k))]) * m.real.shape[1])
-        status = catch_up_on(turns, m, targets[first:stop], t) if may_lag else DONE
+        status = catch_up_on(m, targets[first:stop], t) if may_lag else DONE
         status = status or reason_to_stop(m, 0)
         if status != DONE:
             return status
-        coming = targets[:0]
+        asked = m.requests[m.lane]
+        asked.first, asked.stop, asked.next_first, asked.next_stop = first, stop, 0, 0
         if lane.delivered + ARRIVAL < arrived and m.real.size > ROWS_IN_CACHE:
-            coming = route_of(m, arrival[ARRIVAL:]).target
-            ends = own_range(m, coming, arrival[ARRIVAL:])
-            coming = coming[ends[0] : ends[1]]
-        deliver(m, np.uint32(arrival[SOURCE]), t, signed(arrival[TRANSITION]), first, stop, coming)
+            coming = arrival[ARRIVAL:]
+            asked.next_route = route_number(coming)
+            asked.next_first, asked.next_stop = own_range(m, route_of(m, coming).target, coming)
+        ask_about(m, DELIVER, arrival)
         lane.delivered += ARRIVAL
         lane.work += 1 + ((stop - first) >> 2)
     return DONE
 
 
-@splice
-def run_lane(
-    turns: Callable[..., int],
-    deliver: Callable[..., None],
-    conclude: Callable[..., None],
-    glides: bool,
-    m: Any,
-    agenda: Agenda,
-) -> int:
+@kernel
+def run_lane(m: Any, agenda: Agenda) -> int:
     """Do the lane's task. After a pause it goes on where it was."""
     lane, limit = m.states[m.lane], start_of(agenda.state.end)
     lane.pause_at = lane.work + BATCH
@@ -269,21 +230,20 @@ def run_lane(
         prefetch_connections(graph.target, graph.weight, *ends)
         prefetch(graph.weight, own)
         m.room[NEURON] = own
-        turns(m, 1, math.inf, math.inf)
+        ask_for_turns(m, 1, math.inf, math.inf)
         return DONE
     if lane.task == CONCLUDE:
-        event = m.deferred[agenda.state.concluded]
-        conclude(m, np.uint32(event[SOURCE]), event[TIME], signed(event[TRANSITION]))
+        ask_about(m, CONCLUDE, m.deferred[agenda.state.concluded])
         return DONE
-    status = deliver_all(turns, deliver, m, agenda, lane.task == WINDOW)
+    status = deliver_all(m, agenda, lane.task == WINDOW)
     if status != DONE or lane.task == DELIVER:
         return status
-    reach = limit + agenda.state.span if glides else limit
+    reach = limit + agenda.state.span if m.glides else limit
     parents, count = list_due(m.calendar, m.leaf + m.start, reach, m.listed)
     for k in range(parents, count):
         m.listed[k] -= m.leaf
         prefetch(m.real, signed(m.listed[k]) * m.real.shape[1])
-    status = catch_up(turns, m, m.listed[parents:count], limit, reach)
+    status = catch_up(m, m.listed[parents:count], limit, reach)
     for k in range(parents, count):
         m.calendar[unsigned(m.leaf + signed(m.listed[k]))] = m.real[m.listed[k], DUE]
     refresh(m.calendar, m.listed, parents)

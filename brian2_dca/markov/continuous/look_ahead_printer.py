@@ -39,12 +39,12 @@ from brian2_dca.jit.records import record_at
 from brian2_dca.markov.continuous.given import next_given
 from brian2_dca.markov.continuous.gliding import glide_or_turn, renew_all
 from brian2_dca.markov.continuous.horizon import bound_rate, clear_of, just_after, search_trigger
-from brian2_dca.markov.continuous.lanes import prefetch_target, run_lane, take_turns
 from brian2_dca.markov.continuous.limits import find_limits, limits_place
 from brian2_dca.markov.continuous.neuron import (
     BOUND, HORIZON, NOTHING, SINCE, defer, look_ahead, rebound, shorten, take_turn, thin, wake,
 )
 from brian2_dca.markov.continuous.showing import synchronise
+from brian2_dca.markov.continuous.turns import prefetch_target, serve_lane, take_turns
 from brian2_dca.rng.own import OwnStream
 from brian2_dca.rng.polynomials import exp, maximum, minimum, select
 """
@@ -262,6 +262,7 @@ class LookAheadPrinter(Printer):
             body = [
                 f"return {next(k for k, x in enumerate(self.model.rules) if x.rate is not None)}"
             ]
+        body = body if self.has_rates else ["return NOTHING"]
         self.define("inline", "propose(m, own, t, f, pick)", body)
 
         def noting(rules: Rules) -> Lines:

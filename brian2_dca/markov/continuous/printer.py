@@ -1,4 +1,4 @@
-"""Prints a model as the functions that `neuron.py` and `lanes.py` need.
+"""Prints a model as the functions that `neuron.py` and `turns.py` need.
 
 All that events read of a neuron lies in one row, `m.real`, which holds integers by their bits. A
 moving variable has there its value at the row's time, which may be an epoch. Brian2's arrays only
@@ -111,10 +111,10 @@ class ContinuousPrinter(StatementPrinter):
         body = ["f = moment(m, t)", *arriving, *body]
         self.define("inline", "deliver(m, own, t, chosen, first, last, coming)", body)
 
-        body = [f"return run_lane(turns, deliver, conclude, {self.glides}, m, agenda)"]
-        self.define("kernel", "lane_task(m, agenda)", body)
+        self.define("kernel", "serve(m)", ["return serve_lane(turns, deliver, conclude, m)"])
         self.define("kernel", "peek(m, peeked)", self.peek())
         self.define("inline", "exchange(m, own, t, before_step, anew)", self.exchange())
         arguments = "m, window, listed, inbox, before_step"
         self.define("kernel", f"show({arguments})", [f"return synchronise(exchange, {arguments})"])
-        return "\n".join([*self.lines, "", "", f"SYSTEM_SIZE = {self.system_size}"]) + "\n"
+        facts = [f"SYSTEM_SIZE = {self.system_size}", f"GLIDES = {self.glides}"]
+        return "\n".join([*self.lines, "", "", *facts]) + "\n"

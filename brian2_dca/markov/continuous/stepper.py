@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.events.journal import EVENT
-from brian2_dca.jit.calls import Assign, Call, Remedy, stop_if
+from brian2_dca.jit.calls import Assign, Call, Remedy, compile_ahead, stop_if
 from brian2_dca.jit.frames import Jobs, Now, Record, Rows
 from brian2_dca.jit.records import list_of
 from brian2_dca.jit.team import Threads
 from brian2_dca.markov.continuous import neuron
 from brian2_dca.markov.continuous.agenda import ARRIVALS_FULL, OUTBOX_FULL, QUEUE_FULL
 from brian2_dca.markov.continuous.circuit import SHORTEST_WINDOW, TIE, Link, new_circuit
+from brian2_dca.markov.continuous.lanes import Request, run_lane
 from brian2_dca.markov.continuous.population import (
     AT_ONCE,
     KEPT,
@@ -41,6 +42,8 @@ from brian2_dca.rng.stream import SEED, SUBSTREAM
 
 #: Among the inputs: a number for all else that a neuron's plan depends on, or 0 if there is none.
 OUTLOOK = "_outlook"
+_OF_A_LANE = """lane start stop leaf states requests calendar listed room counts graph routes outbox
+    event_width deferred""".split()
 _FAULTS = {
     neuron.BAD_RATE: "a rate that is negative or not finite",
     neuron.BAD_REFRACTORY: "a refractory period that is negative or NaN",
@@ -131,7 +134,8 @@ class ContinuousStepper(Stepper):
         routes = list_of([x.record() for x in (timeline.route, *incoming)])
         deferred = np.zeros((len(timeline.rows) if self.model.may_defer else 1, EVENT))
         common = {"routes": routes, "is_heard": kinds & ~TRIGGERED != 0, "deferred": deferred}
-        records = (Record(self._lane(k) | common | dict(peeks)) for k in range(len(self._listed)))
+        common["requests"] = Request.several(len(self._listed))
+        jobs = [self._job(self._lane(k) | common | dict(peeks)) for k in range(len(self._listed))]
         fields: dict[str, Any] = {
             "rows": timeline.rows,
             "counts": timeline.counts,
@@ -141,12 +145,19 @@ class ContinuousStepper(Stepper):
             "loop": self.engine.loop,
             "agenda": timeline.agenda,
             "lanes": self._lanes,
-            "jobs": Jobs([Call(self.module.lane_task, (x, timeline.agenda)) for x in records]),
+            "jobs": Jobs(jobs),
             "incoming": routes,
             "outgoing": list_of([x.record() for x in self._outgoing]),
             "kinds": kinds,
         }
         self.population = Record(fields)
+
+    def _job(self, fields: dict[str, Any]) -> Call:
+        """Return the call that runs a lane. It sees no field whose type tells models apart."""
+        lane = {name: fields[name] for name in _OF_A_LANE} | {"real": self.timeline.rows}
+        lane["glides"] = self.module.GLIDES
+        lane["model"] = Jobs([Call(self.module.serve, (Record(fields),))])
+        return Call(run_lane, (Record(lane), self.timeline.agenda))
 
     def _lane(self, lane: int) -> dict[str, Any]:
         timeline, lanes, stream = self.timeline, self._lanes, self.engine.loop.stream
@@ -281,7 +292,7 @@ class Together:
         self._circuit = Record(circuit._asdict())
         #: How far it must at least go, once it has paused.
         self.bound_for = Now(circuit.pace.view("end"))
-        self._settle = self._call(True, ())
+        self._settle = compile_ahead(self._call(True, ()))
 
     def _call(self, only_close: bool, when_busy: Sequence[Call]) -> Call:
         remedies: dict[int, Callable[[], Remedy]] = {}

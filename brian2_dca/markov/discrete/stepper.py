@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from brian2_dca.jit import kernel
-from brian2_dca.jit.calls import Call, Remedy
+from brian2_dca.jit.calls import Call, Remedy, compile_ahead
 from brian2_dca.jit.frames import Now, Record
 from brian2_dca.markov.discrete.by_state import AT_EDGE, KEPT, SENDS, SPIKES, run_automaton
 from brian2_dca.markov.discrete.printer import DiscretePrinter
@@ -134,7 +134,7 @@ class DiscreteStepper(Stepper):
         remedies = self.pauses(self._when_busy) | {RETIRED: partial(self._hand_over, method)}
         if self._fits:
             remedies[AT_EDGE] = partial(Remedy, first=[*self._fill, self._take])
-        return Call(run_automaton, arguments, remedies=remedies)
+        return compile_ahead(Call(run_automaton, arguments, remedies=remedies))
 
     def _general(self, method: Method) -> Call:
         engine, loop = self.engine, self.engine.loop

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from brian2_dca.checks import check_choice, check_integer
-from brian2_dca.jit.calls import Call
+from brian2_dca.jit.calls import Call, compile_ahead
 from brian2_dca.nmodl.analysis.model import Mechanism
 from brian2_dca.nmodl.channels.chain import Chain
 from brian2_dca.nmodl.channels.diffusion import MAX_SUBSTEPS
@@ -137,6 +137,8 @@ class Populations:
 
     def drawing(self, sites: Sites, everywhere: bool) -> list[Call]:
         """Return the calls that draw the channels `everywhere`, or else where states were set."""
+        if everywhere:
+            compile_ahead(self.calls(sites, 0, 1)[0])
         calls = [
             Call(differs, (sites.values(x), value * self._scale(x)), partial(self._keep_power, x))
             for x, value in self.exponents.items()
