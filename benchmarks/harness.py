@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -41,18 +40,10 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(seconds(work) for _ in range(repeats))
 
 
-def _last_number(script: str, **environment: str) -> float:
+def last_number(script: str, folder: str | None = None, **environment: str) -> float:
+    """Run a script in a new process, which finds a package in its `folder` first."""
     command, variables = [sys.executable, "-c", script], os.environ | environment
-    return float(subprocess.check_output(command, env=variables, text=True).split()[-1])
-
-
-def cold_and_warm_seconds(prepare: str, work: str) -> tuple[float, float]:
-    """Time the statement `work` in a process with an empty kernel cache, then in a second one."""
-    script = f"{prepare}\nfrom time import perf_counter as clock\nstart = clock()\n{work}\n"
-    script += "print(clock() - start)"
-    with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (_last_number(script, BRIAN2_DCA_CACHE=cache) for _ in range(2))
-    return cold, warm
+    return float(subprocess.check_output(command, cwd=folder, env=variables, text=True).split()[-1])
 
 
 def whole_process(script: str) -> tuple[float, float]:
@@ -64,9 +55,9 @@ def whole_process(script: str) -> tuple[float, float]:
 import resource
 own = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 print(max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))"""
-    _last_number(script, MPLBACKEND="Agg")
+    last_number(script, MPLBACKEND="Agg")
     start = time.perf_counter()
-    peak = _last_number(script, MPLBACKEND="Agg") * 1024 / 1e6
+    peak = last_number(script, MPLBACKEND="Agg") * 1024 / 1e6
     return time.perf_counter() - start, peak
 
 

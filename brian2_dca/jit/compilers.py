@@ -16,8 +16,8 @@ from brian2_dca.jit import store
 from brian2_dca.jit.cache import helper_identity, toolchain
 from brian2_dca.jit.libraries import MARK, HelperLibrary, KernelLibrary
 
-#: Numba's passes for what compiled code here does not use: `with`, closures, literal
-#: arguments, and expressions of whole arrays.
+#: Numba's passes for what compiled code here does not use: `with`, closures, literal arguments,
+#: and expressions of whole arrays.
 NEEDLESS_PASSES = frozenset(
     """with_lifting inline_closure_likes find_literally literal_unroll
     make_function_op_code_to_jit_function LiteralPropagation nopython_rewrites""".split()
@@ -43,6 +43,12 @@ class KernelCompiler(compiler.Compiler):
         pipeline.finalize()
         return [pipeline]
 
+    def compile_extra(self, function: Any) -> Any:
+        """Drop Numba's own form of the code. Each of Brian2's runs would search it for garbage."""
+        result = super().compile_extra(function)
+        result.fndesc.typemap = result.fndesc.calltypes = None
+        return result._replace(type_annotation=None, call_helper=None, metadata={})
+
 
 class HelperCompiler(KernelCompiler):
     library_class = HelperLibrary
@@ -56,11 +62,12 @@ class HelperCompiler(KernelCompiler):
             identity = None if " at 0x" in str(state.args) else helper_identity(function)
             key = identity and f"helper {identity} {state.args} {flags} {toolchain()}"
             _helpers[known] = (key and self._load(key)) or self._make(function, key)
-        return _helpers[known]._replace(metadata={"timers": {}})  # each asker notes its own
+        return _helpers[known]._replace(metadata={})  # each asker notes its times there
 
     def define_pipelines(self) -> Any:
         state, context = self.state, self.state.targetctx
-        state.func_id.unique_id = MARK + self._digest
+        # Numba's count of functions would give two helpers one symbol, if two processes made them.
+        state.func_id.unique_id = MARK + secrets.token_hex(12)
         pipelines = super().define_pipelines()
 
         def place(library: Any, descriptor: Any, environment: Any) -> Any:
@@ -71,12 +78,9 @@ class HelperCompiler(KernelCompiler):
         return pipelines
 
     def _make(self, function: Any, key: str | None) -> Any:
-        self._digest = secrets.token_hex(12)
         result = super().compile_extra(function)
-        if key:
-            descriptor = result.fndesc
-            descriptor.typemap = descriptor.calltypes = None
-            store.write(key, serialize.dumps((descriptor, result.library.bitcode())))
+        if key and not result.library.has_dynamic_globals:  # addresses hold in this process only
+            store.write(key, serialize.dumps((result.fndesc, result.library.bitcode())))
         return result
 
     def _load(self, key: str) -> Any:
@@ -90,7 +94,6 @@ class HelperCompiler(KernelCompiler):
         if descriptor.argtypes != state.args:  # made for a type that has the same name
             return None
         library = HelperLibrary(context.codegen(), descriptor.qualname)
-        library.symbol = descriptor.llvm_func_name
         library.adopt(bitcode)
         environment = Environment.from_fndesc(descriptor)
         entry = context.get_executable(_UNPLACED, descriptor, environment)

@@ -2,7 +2,7 @@
 
 Numba links a function's callees into its module, optimises the whole, and emits machine code. So a
 helper that lies five calls deep goes through all that six times. Here only kernels get machine
-code, and a helper that will not be inlined is optimised once and joins the kernel at the very end.
+code, and a helper that is too long to be inlined is optimised once and joins the kernel last.
 The others are still optimised at each level: without that some kernels are up to a fifth slower.
 """
 
@@ -14,22 +14,28 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 from numba.core import codegen
 
-#: LLVM inlines no function of more lines than this unless it is told to.
+#: LLVM inlines no function of more lines than this unless it is told to. A shorter one is linked
+#: early even if it stays out of line, so that a hot loop around it learns which memory it touches.
 LONGEST_INLINED = 600
 #: This is in the symbol of each helper, which stands for the same code in all processes.
 MARK = "DcaHelper"
 
 
 class Bitcode(NamedTuple):
-    """A helper as callers link it, and by symbol the callees that it only declares."""
+    """The stored form of a `HelperLibrary`."""
 
+    symbol: str
     near: bytes | None
     apart: dict[str, bytes]
 
 
 class KernelLibrary(codegen.JITCodeLibrary):
+    _linking_libraries: list[Any]
+    _shared_module: Any
+
     def __init__(self, codegen: Any, name: str) -> None:
         super().__init__(codegen, name)
+        #: By symbol: the helpers that are only declared until the kernel has been optimised.
         self.apart: dict[str, Any] = {}
 
     def _optimize_functions(self, module: Any) -> None:
@@ -44,6 +50,7 @@ class KernelLibrary(codegen.JITCodeLibrary):
         for callee in callees:
             if isinstance(callee, HelperLibrary):
                 self.apart |= callee.apart
+                self._dynamic_globals += callee._dynamic_globals
                 if callee.near is not None:
                     self._final_module.link_in(callee.near, preserve=True)
         super().finalize()
@@ -56,11 +63,12 @@ class KernelLibrary(codegen.JITCodeLibrary):
 class HelperLibrary(KernelLibrary):
     """It has no machine code, since a helper only ever runs inside a kernel."""
 
-    #: The helper's own symbol, and the module that a caller links before it is optimised.
+    #: The helper's own symbol, and its module unless that is among those apart.
     symbol: str
     near: Any = None
 
     def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
         self._finalized, module = True, self._final_module
         for function in module.functions:
             if function.name == self.symbol:
@@ -69,9 +77,8 @@ class HelperLibrary(KernelLibrary):
                 # Numba numbers its own functions, and another process has numbered others alike.
                 function.linkage = "internal"
         own = module.get_function(self.symbol)
-        attributes = b" ".join(own.attributes).split()
-        is_long = b"alwaysinline" not in attributes and str(own).count("\n") > LONGEST_INLINED
-        if is_long or b"noinline" in attributes:
+        is_inlined = any(b"alwaysinline" in x for x in own.attributes)
+        if not is_inlined and str(own).count("\n") > LONGEST_INLINED:
             self.apart = {self.symbol: module} | self.apart
         else:
             self.near = module
@@ -87,12 +94,12 @@ class HelperLibrary(KernelLibrary):
     def bitcode(self) -> Bitcode:
         self._ensure_finalized()
         near = self.near and self.near.as_bitcode()
-        return Bitcode(near, {name: module.as_bitcode() for name, module in self.apart.items()})
+        return Bitcode(self.symbol, near, {x: y.as_bitcode() for x, y in self.apart.items()})
 
     def adopt(self, bitcode: Bitcode) -> None:
         self.near = bitcode.near and llvm.parse_bitcode(bitcode.near)
         self.apart = {name: llvm.parse_bitcode(data) for name, data in bitcode.apart.items()}
-        self._finalized = True
+        self.symbol, self._finalized = bitcode.symbol, True
 
 
 def _link_missing(module: Any, definitions: dict[str, Any]) -> None:

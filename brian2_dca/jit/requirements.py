@@ -8,7 +8,7 @@ PRIVATE_PARTS = {
     "numba.core.caching": "NullCache.load_overload NullCache.save_overload",
     "numba.core.codegen": """JITCodeLibrary _optimize_functions _finalize_final_module _finalized
         _get_module_for_linking _data_layout magic_tuple CPUCodeLibrary.finalize _linking_libraries
-        _shared_module""",
+        _shared_module _dynamic_globals""",
     "numba.core.compiler": """CompileResult._rebuild CompileResult._reduce define_pipelines
         CompilerBase.compile_extra""",
     "numba.core.funcdesc": "unique_id",

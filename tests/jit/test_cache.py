@@ -1,12 +1,6 @@
-import os
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 
-import brian2_dca
+from tests.jit.conftest import printed
 
 SCRIPT = '''
 import sys
@@ -25,24 +19,9 @@ HELPER = "from brian2_dca.jit import inline\n@inline\ndef scale(x):\n    return 
 
 
 @pytest.fixture
-def start(tmp_path):
-    """Start processes on a copy of the package that has one more helper, with an empty cache."""
-    shutil.copytree(Path(brian2_dca.__file__).parent, tmp_path / "brian2_dca")
+def start(launch, tmp_path):
     (tmp_path / "brian2_dca/probe.py").write_text(HELPER.format(2))
-
-    def start(argument, cache=tmp_path / "cache", first=""):
-        environment = os.environ | {"BRIAN2_DCA_CACHE": str(cache)}
-        command = [sys.executable, "-B", "-c", first + SCRIPT, argument]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes)
-
-    return start
-
-
-def printed(process):
-    output, errors = process.communicate()
-    assert process.returncode == 0, errors
-    return output.strip()
+    return lambda argument, first="", **options: launch(first + SCRIPT, argument, **options)
 
 
 def test_processes_share_kernels_until_a_dependency_changes(start, tmp_path):

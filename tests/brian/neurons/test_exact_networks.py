@@ -124,6 +124,7 @@ def test_interrupts_lose_nothing(delay, monkeypatch):
     gc.collect()
     network, results = noisy_network(delay=delay, threads=2)
     network.run(0 * ms, namespace={})
+    gc.freeze()  # each of hundreds of runs starts with a collection
 
     def interrupt(buffer, size):
         if sys.exc_info()[0] is None and is_running() and (id(buffer), size) not in seen:

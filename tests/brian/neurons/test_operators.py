@@ -10,6 +10,7 @@ from scipy import special
 
 import brian2_dca as dca
 from brian2_dca.brian.neurons.language import Translator
+from brian2_dca.jit import calls
 from brian2_dca.markov.printer import FUNCTIONS
 from tests.brian.neurons.support import monitored
 from tests.brian.step.support import poisson_count
@@ -104,3 +105,18 @@ def test_a_sweep_over_any_number_is_one_model(continuous):
         return Translator(group, {}).model(transitions)
 
     assert model(1) == model(2) == model(2.5)
+
+
+def test_another_model_compiles_only_its_own_kernels(monkeypatch):
+    def kernels_of(model, targets):
+        fire = dca.Transition(condition="v > 1", effect="v = 0", targets=targets, delay=ms)
+        group, used = dca.MarkovGroup(2, model, {"fire": fire}, np.eye(2), refractory=ms), set()
+        with monkeypatch.context() as patch:
+            patch.setattr(calls, "_address_of_entry", lambda *x: used.add(x) or address_of(*x))
+            b2.Network(group).run(1 * ms, namespace={})
+        return used
+
+    address_of = calls._address_of_entry
+    first = kernels_of("dv/dt = -v/ms : 1", "v += w")
+    wider = kernels_of("dv/dt = (I - v)/ms : 1\ndI/dt = -I/ms : 1", "I += w")
+    assert {kernel.__name__ for kernel, _ in wider - first} == {"serve", "show"}
