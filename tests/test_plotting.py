@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -139,3 +141,18 @@ def test_scattered_neurons_in_a_map_and_a_movie(tmp_path):
     for options in ({}, {"shape": (1, 3), "positions": xy}):
         with pytest.raises(TypeError, match="either shape= or positions="):
             plotting.wave_map([0], [0], **options)
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="FFmpeg is not installed")
+def test_an_mp4_has_the_frames_of_the_gif(tmp_path):
+    for name in ("waves.gif", "waves.mp4"):
+        plotting.wave_movie([0, 1], [0, 2], tmp_path / name, shape=(1, 2), fade=2, frames=3)
+    subprocess.run(["ffmpeg", "-v", "error", "-i", "waves.mp4", "%d.png"], cwd=tmp_path, check=True)
+    frames = sorted(tmp_path.glob("*.png"))
+    assert len(frames) == 3
+    with Image.open(tmp_path / "waves.gif") as gif:
+        for k, path in enumerate(frames):
+            gif.seek(k)
+            with Image.open(path) as frame:
+                difference = np.array(frame.convert("L"), float) - np.array(gif.convert("L"))
+            assert np.abs(difference).mean() < 3

@@ -125,7 +125,7 @@ def catch_up(m: Any, listed: np.ndarray, limit: float, reach: float) -> int:
             m.room[unsigned(NEURON + count)] = neuron = listed[unsigned(k)]
             prefetch(m.counts, signed(neuron))
             count += m.real[neuron, DUE] < reach
-        while count:
+        while count > 0:
             status = reason_to_stop(m, count)
             if status != DONE:
                 return status
