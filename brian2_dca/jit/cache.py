@@ -35,16 +35,20 @@ _last_compiled = -math.inf
 
 
 @functools.cache
-def _read(file: str) -> tuple[str, tuple[str, ...]]:
-    """Return a file's text and the package files that it imports at module level."""
+def _read(file: str) -> str:
     linecache.checkcache(file)
-    text = "".join(linecache.getlines(file))
+    return "".join(linecache.getlines(file))
+
+
+@functools.cache
+def _imports(file: str) -> tuple[str, ...]:
+    """Return the package files that a file imports at module level."""
     candidates = []
-    for module, names in _IMPORT.findall(text):
+    for module, names in _IMPORT.findall(_read(file)):
         base = _PACKAGE.joinpath(*module.split("."))
         for stem in [base, *(base / name for name in re.findall(r"\w+", names))]:
             candidates += [stem.with_suffix(".py"), stem / "__init__.py"]
-    return text, tuple(str(path) for path in candidates if path.is_file())
+    return tuple(str(path) for path in candidates if path.is_file())
 
 
 @functools.cache
@@ -55,15 +59,15 @@ def _source_hash(file: str) -> str:
     while waiting:
         file = waiting.pop()
         if file not in texts:
-            texts[file], imports = _read(file)
-            waiting += imports
+            texts[file] = _read(file)
+            waiting += _imports(file)
     return hashlib.sha256("\0".join(sorted(texts.values())).encode()).hexdigest()
 
 
 def identity_of(function: Callable[..., Any]) -> str | None:
     """Return what decides a function's code in any process, or None if its source is unknown."""
     code = function.__code__
-    if not _read(code.co_filename)[0] or function.__closure__:
+    if not _read(code.co_filename) or function.__closure__:
         return None
     place = f"{function.__module__}.{function.__qualname__}:{code.co_firstlineno}"
     return f"{place} {_source_hash(code.co_filename)}"
@@ -71,7 +75,7 @@ def identity_of(function: Callable[..., Any]) -> str | None:
 
 @functools.cache
 def _package_hash() -> str:
-    texts = (_read(str(path))[0] for path in sorted(_PACKAGE.rglob("*.py")))
+    texts = (_read(str(path)) for path in sorted(_PACKAGE.rglob("*.py")))
     return hashlib.sha256("\0".join(texts).encode()).hexdigest()
 
 
@@ -87,7 +91,7 @@ def helper_identity(function: Callable[..., Any]) -> str | None:
 def source_of(function: Callable[..., Any]) -> str:
     """Return a function's text as it went into its identity, even if the file has changed since."""
     code = function.__code__
-    lines = _read(code.co_filename)[0].splitlines(keepends=True)
+    lines = _read(code.co_filename).splitlines(keepends=True)
     return "".join(inspect.getblock(lines[code.co_firstlineno - 1 :]))
 
 

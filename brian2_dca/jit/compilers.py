@@ -15,13 +15,7 @@ from numba.core.environment import Environment
 from brian2_dca.jit import store
 from brian2_dca.jit.cache import helper_identity, toolchain
 from brian2_dca.jit.libraries import MARK, HelperLibrary, KernelLibrary
-
-#: Numba's passes for what compiled code here does not use: `with`, closures, literal arguments,
-#: and expressions of whole arrays.
-NEEDLESS_PASSES = frozenset(
-    """with_lifting inline_closure_likes find_literally literal_unroll
-    make_function_op_code_to_jit_function LiteralPropagation nopython_rewrites""".split()
-)
+from brian2_dca.jit.passes import lean
 
 #: Without machine code there is nowhere to put the address of a function's globals.
 _UNPLACED = SimpleNamespace(
@@ -38,10 +32,7 @@ class KernelCompiler(compiler.Compiler):
         state = self.state
         state.library = self.library_class(state.targetctx.codegen(), state.func_id.func_qualname)
         state.library.enable_object_caching()
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [x for x in pipeline.passes if x[0].name() not in NEEDLESS_PASSES]
-        pipeline.finalize()
-        return [pipeline]
+        return [*map(lean, super().define_pipelines())]
 
     def compile_extra(self, function: Any) -> Any:
         """Drop Numba's own form of the code. Each of Brian2's runs would search it for garbage."""

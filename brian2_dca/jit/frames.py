@@ -15,8 +15,10 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
+from numba.np.numpy_support import as_dtype
 
 from brian2_dca.jit.arrays import LINE_PAIR, address_of, aligned_zeros
 
@@ -269,15 +271,21 @@ class _Reader:
         context, element = self.context, self.context.get_data_type(kind.dtype)
         shape = [self.load(self.at(address, 1 + k), _WORD) for k in range(kind.ndim)]
         shape[-1] = _WORD(width) if width else shape[-1]
-        strides = [_WORD(context.get_abi_sizeof(element))]
+        strides = [_WORD(as_dtype(kind.dtype).itemsize)]
         for length in shape[:0:-1]:
             strides.insert(0, self.builder.mul(strides[0], length))
-        array = context.make_array(kind)(context, self.builder)
-        data = self.load(address, element.as_pointer())
-        context.populate_array(
-            array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
-        )
-        return array._getvalue()
+        fields = {
+            "nitems": functools.reduce(self.builder.mul, shape),
+            "itemsize": strides[-1],
+            "data": self.load(address, element.as_pointer()),
+            "shape": cgutils.pack_array(self.builder, shape),
+            "strides": cgutils.pack_array(self.builder, strides),
+        }
+        # Numba's `populate_array` goes through the stack, with several times the instructions.
+        array, model = context.get_constant_null(kind), context.data_model_manager[kind]
+        for name, value in fields.items():
+            array = model.set(self.builder, array, value, name)
+        return array
 
 
 @infer_getattr

@@ -11,6 +11,8 @@ PRIVATE_PARTS = {
         _shared_module _dynamic_globals""",
     "numba.core.compiler": """CompileResult._rebuild CompileResult._reduce define_pipelines
         CompilerBase.compile_extra""",
+    "numba.core.untyped_passes": "InlineInlinables._do_work",
+    "numba.core.inline_closurecall": "InlineWorker.run_untyped_passes _compiler_pipeline",
     "numba.core.funcdesc": "unique_id",
     "numba.core.dispatcher": "_cache load_overload save_overload targetoptions",
 }

@@ -7,6 +7,7 @@ Numba's time for a function grows faster than its length. So no function covers 
 `RULES_AT_ONCE` transitions, and a transition's code does not grow with the number of others.
 """
 
+import ast
 import functools
 from collections.abc import Callable, Collection, Iterable, Sequence
 from types import ModuleType
@@ -74,6 +75,24 @@ def indent(lines: Iterable[str]) -> Lines:
 
 def as_tuple(parts: Iterable[str]) -> str:
     return f"({''.join(f'{part}, ' for part in parts)})"
+
+
+def _is_double(node: ast.expr) -> bool:
+    match node:
+        case ast.Constant(float()) | ast.Call(ast.Attribute(attr="float64")):
+            return True
+        case ast.Attribute(attr=name):
+            return name.startswith("known_")
+        case ast.UnaryOp(ast.USub(), operand):
+            return _is_double(operand)
+        case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), right):
+            return _is_double(left) or _is_double(right)
+    return False
+
+
+def as_real(code: str) -> str:
+    """Convert to double precision, unless it plainly is: each call takes its time to compile."""
+    return f"({code})" if _is_double(ast.parse(code, mode="eval").body) else f"np.float64({code})"
 
 
 def each(index: str, start: str, stop: str, body: Lines) -> Lines:
@@ -175,7 +194,7 @@ class Printer:
         name, side = statement.target.name, statement.target.side
         if statement.adds and name in self.model.sums:
             round_off = OUTSIDE_ROUND_OFF[self.dtypes[name]]
-            arguments = f"{self.sum_place(name, side)}, np.float64({value}), {round_off!r}"
+            arguments = f"{self.sum_place(name, side)}, {as_real(value)}, {round_off!r}"
             return [f"{target} = accumulate({arguments})"]
         return self.write(name, side, f"{target} + {value}" if statement.adds else value)
 
@@ -191,7 +210,7 @@ class Printer:
             rate, condition = self.show(rule.rate or Number(0), "own"), "False"
             if rule.rate is not None:
                 condition = self.show(rule.condition, "own")
-            lines.append(f"rate_{k} = np.float64({rate}) if {condition} else 0.0")
+            lines.append(f"rate_{k} = {as_real(rate)} if {condition} else 0.0")
         return [*lines, f"return {as_tuple(f'rate_{k}' for k, _ in rules)}"]
 
     def note_values(self, known: Collection[str] = ()) -> Lines:

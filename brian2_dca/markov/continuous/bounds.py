@@ -22,6 +22,7 @@ from brian2_dca.markov.expressions import (
     walk,
 )
 from brian2_dca.markov.model import Equation
+from brian2_dca.markov.printer import as_real
 
 UPPER, LOWER = "True", "False"
 
@@ -104,7 +105,7 @@ class Ranges:
         return self.name(f"{end} != ({self.show(factor)} < 0)")
 
     def real(self, node: Expression, end: str) -> str:
-        return f"np.float64({self.end(node, end)})"
+        return as_real(self.end(node, end))
 
     def interval(self, node: Expression) -> str:
         return f"({self.real(node, LOWER)}, {self.real(node, UPPER)})"
@@ -163,7 +164,7 @@ class Ranges:
         if sum(isinstance(x, State | Time) and self.varies(x) for x in walk(gap)) > 1:
             try:
                 slope = self.real(slope_of(gap, self.equations), end)
-                now = f"np.float64({self.show(gap)})"
+                now = as_real(self.show(gap))
                 return f"narrowed({self.real(gap, end)}, {now}, {slope}, end - t, {end}), 0.0"
             except NotLinear:
                 pass
@@ -178,7 +179,7 @@ class Ranges:
             case Apply(">" | ">=", (a, b)) if self.varies(node):
                 with contextlib.suppress(NotLinear):
                     slope = self.real(slope_of(gap := Apply("-", (a, b)), self.equations), UPPER)
-                    now = f"np.float64({self.show(gap)})"
+                    now = as_real(self.show(gap))
                     return f"clear_of({self.end(node, UPPER)}, {now}, {slope}, t, end)"
         return f"(-math.inf if {self.end(node, UPPER)} else end)"
 

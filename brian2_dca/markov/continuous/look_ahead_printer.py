@@ -20,7 +20,7 @@ from brian2_dca.markov.expressions import (
     walk,
 )
 from brian2_dca.markov.model import Model
-from brian2_dca.markov.printer import Lines, Printer, Rules, as_tuple, indent
+from brian2_dca.markov.printer import Lines, Printer, Rules, as_real, as_tuple, indent
 
 _IMPORTS = """\
 from brian2_dca.events.instants import end_of, later, within_reach
@@ -44,7 +44,9 @@ from brian2_dca.markov.continuous.neuron import (
     BOUND, HORIZON, NOTHING, SINCE, defer, look_ahead, rebound, shorten, take_turn, thin, wake,
 )
 from brian2_dca.markov.continuous.showing import synchronise
-from brian2_dca.markov.continuous.turns import prefetch_target, serve_lane, take_turns
+from brian2_dca.markov.continuous.turns import (
+    draw_for_turn, prefetch_target, serve_lane, take_turns,
+)
 from brian2_dca.rng.own import OwnStream
 from brian2_dca.rng.polynomials import exp, maximum, minimum, select
 """
@@ -126,7 +128,9 @@ class LookAheadPrinter(Printer):
         if of is None:
             return super().shared(name, of)
         kind = dict(self.model.values)[name]
-        return f"(m.known_{name} != 0)" if kind == "bool" else f"np.{kind}(m.known_{name})"
+        if kind == "bool":
+            return f"(m.known_{name} != 0)"
+        return f"m.known_{name}" if kind == "float64" else f"np.{kind}(m.known_{name})"
 
     def load_at(self, expressions: Iterable[Expression], box: bool = False) -> Lines:
         """Load what these read: the moving variables from `x`, and their ranges from `box`."""
@@ -187,7 +191,8 @@ class LookAheadPrinter(Printer):
         values = [f"bits_float(m.{place})" for place in places]
         if self.glides:  # their few turns are mostly far from any epoch
             body, values = ["return"], ["math.nan"] * size
-        self.define("inline", "prepare(m, room, k)", body)
+        drawing = ["draw_for_turn(m, room, k)"] * self.has_rates
+        self.define("inline", "prepare(m, room, k)", [*drawing, *body])
         self.define("inline", "prepared(m, k)", [f"return {as_tuple(values)}"])
         self.define("inline", "present(m, own, t, f)", present)
         self.define("inline", "keep(m, own, x, t, f, is_exact)", keep)
@@ -310,7 +315,7 @@ class LookAheadPrinter(Printer):
         if (period := self.model.refractory) is not None:
             lines += [
                 *self.load(states_in(period, FREE, LAST_SPIKE)),
-                f"period = np.float64({self.present(period)})",
+                f"period = {as_real(self.present(period))}",
                 "end = later(own_lastspike, period)",
                 "if not (period >= 0.0 and end == end):",
                 "    return t, math.nan",

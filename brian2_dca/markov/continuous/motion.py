@@ -10,7 +10,7 @@ from brian2_dca.markov.continuous.bounds import LOWER, UPPER, Ranges
 from brian2_dca.markov.continuous.linear import ZERO, right_side, sum_of
 from brian2_dca.markov.expressions import Expression, State
 from brian2_dca.markov.model import Equation
-from brian2_dca.markov.printer import Lines, as_tuple, indent
+from brian2_dca.markov.printer import Lines, as_real, as_tuple, indent
 
 #: Stands first in a chain that starts from a constant term, which is a variable that stays at 1.
 _CONSTANT = ""
@@ -44,7 +44,7 @@ class Motion:
                 yield from self.chains([name, *chain])
 
     def real(self, node: Expression | None) -> str:
-        return f"np.float64({self.show(node or ZERO)})"
+        return as_real(self.show(node or ZERO))
 
     def coefficient(self, source: str, name: str) -> str:
         term = right_side(self.equations[name]).get(State(source) if source else None)

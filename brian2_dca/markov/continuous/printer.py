@@ -23,6 +23,10 @@ def _from_word(word: str, kind: str) -> str:
     return f"{word} != 0" if kind == "bool" else f"np.{kind}({word})"
 
 
+def _as_word(value: str, kind: str) -> str:
+    return f"signed(float_bits({value}))" if "float" in kind else f"signed({value})"
+
+
 class ContinuousPrinter(StatementPrinter):
     def define_gliding(self) -> None:
         """The parts that `gliding.py` needs. A neuron has the place `k` in the room."""
@@ -58,19 +62,20 @@ class ContinuousPrinter(StatementPrinter):
 
     def exchange(self) -> Lines:
         """Take in the values that differ from those shown, then show the present ones."""
-        lines, taking, showing = ["any_new = anew"], [], []
+        lines, taking, showing = ["any_new, shown = anew, m.shown[own]"], [], []
         for name, dtype in self.model.in_rows:
-            array, cell = f"m.array_{name}[own]", self.cell(name, "own")
-            bits = f"float_bits(np.float64({array}))" if dtype.startswith("float") else array
-            shown = f"m.shown[own, {self.model.columns.index(name)}]"
+            array, given, cell = f"array_{name}[own]", f"given_{name}", self.cell(name, "own")
+            shown = f"shown[{self.model.columns.index(name)}]"
             is_link = name in self.model.links
-            lines.append(f"new_{name} = {'before_step and ' * is_link}signed({bits}) != {shown}")
+            lines += [f"array_{name} = m.array_{name}", f"{given} = {array}"]
+            lines.append(f"word_{name} = {_as_word(given, dtype)}")
+            lines.append(f"new_{name} = {'before_step and ' * is_link}word_{name} != {shown}")
             lines.append(f"any_new |= new_{name}")
-            taking += [f"if new_{name}:", f"    {cell}, {shown} = {array}, signed({bits})"]
+            taking += [f"if new_{name}:", f"    {cell}, {shown} = {given}, word_{name}"]
             if not (is_link or name in self.model.constants):
                 moving = list(self.equations)
                 value = f"x[{moving.index(name)}]" if name in moving else self.read(name, "own")
-                showing += [f"{array} = {value}", f"{shown} = signed({bits})"]
+                showing += [f"{array} = {value}", f"{shown} = {_as_word(array, dtype)}"]
         taking = ["put(m, own, x, t)", *taking, "x = anchored(m, own)"]
         return [
             *lines,

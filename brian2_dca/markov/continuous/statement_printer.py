@@ -11,7 +11,7 @@ from brian2_dca.markov.continuous.motion import Motion
 from brian2_dca.markov.continuous.room import CHUNK
 from brian2_dca.markov.expressions import Side, State, Temporary, states_in
 from brian2_dca.markov.model import Model, Pathway, Rule, Statement
-from brian2_dca.markov.printer import Lines, Rules, as_tuple, each, indent
+from brian2_dca.markov.printer import Lines, Rules, as_real, as_tuple, each, indent
 
 
 class StatementPrinter(LookAheadPrinter):
@@ -25,7 +25,7 @@ class StatementPrinter(LookAheadPrinter):
         if "float" not in self.dtypes[name] or name not in self.model.columns:
             return super().write(name, side, value)
         cell = "" if name in self.equations else f"{self.cell(name, side)} = "
-        return [f"{side}_{name} = {cell}np.float64({value})"]
+        return [f"{side}_{name} = {cell}{as_real(value)}"]
 
     def run(self, side: Side, statements: Sequence[Statement], guarded: set[str]) -> Lines:
         self.stream = f"OwnStream(m.seed, m.substream, m.counts, unsigned({side}))"
@@ -167,7 +167,7 @@ class StatementPrinter(LookAheadPrinter):
             motion = Motion(self.show, equations)
             self.system_size = max(self.system_size, len(motion.system) + 1)
             read = states_in(*(x for equation in equations.values() for x in equation.parts))
-            values = [f"own_{x.name} = np.float64({self.show(y)})" for x, y in pathway.equations]
+            values = [f"own_{x.name} = {as_real(self.show(y))}" for x, y in pathway.equations]
             drift = f"drift_{number}(m, own, post, s, t - m.{name}_array_lastupdate[s])"
             head = f"drift_{number}(m, own, post, s, h)"
             self.define("inline", head, [*self.load(read), *values, *motion.values()])

@@ -21,34 +21,30 @@ from brian2_dca.rng.own import inside_unit, own_block
 from brian2_dca.rng.polynomials import positive_log
 
 
-@splice
-def prepare_turn(
-    moment: Callable[..., Any], has_rates: bool, m: Any, room: np.ndarray, k: np.uint64
-) -> None:
-    if has_rates:
-        own, block = room[unsigned(NEURON) + k], room[unsigned(BLOCK) + k]
-        first, second, _, _ = own_block(m.seed, m.substream, own, block)
-        room[unsigned(WAIT) + k] = float_bits(-positive_log(inside_unit(first)))
-        room[unsigned(PICK) + k] = float_bits(inside_unit(second))
-    moment(m, room, k)
+@inline
+def draw_for_turn(m: Any, room: np.ndarray, k: np.uint64) -> None:
+    own, block = room[unsigned(NEURON) + k], room[unsigned(BLOCK) + k]
+    first, second, _, _ = own_block(m.seed, m.substream, own, block)
+    room[unsigned(WAIT) + k] = float_bits(-positive_log(inside_unit(first)))
+    room[unsigned(PICK) + k] = float_bits(inside_unit(second))
 
 
 @outline
-def prepare_turns(moment: Callable[..., Any], has_rates: bool, m: Any, count: int) -> None:
+def prepare_turns(prepare: Callable[..., None], m: Any, count: int) -> None:
     """Compute for the neurons in `m.room` what needs nothing but their counts and times."""
     room = m.room
     for k in range(count):
         own = room[NEURON + k]
         room[BLOCK + k], room[NOW + k] = m.counts[own], float_bits(m.real[own, DUE])
     for k in range(whole_vectors(count)):
-        prepare_turn(moment, has_rates, m, room, unsigned(k))
+        prepare(m, room, unsigned(k))
 
 
 @splice
 def take_turns(
     turn: Callable[..., int],
     explain: Callable[..., None],
-    moment: Callable[..., Any],
+    prepare: Callable[..., None],
     has_rates: bool,
     m: Any,
     count: int,
@@ -56,7 +52,7 @@ def take_turns(
 ) -> int:
     """Give each neuron in `m.room` a turn. Leave those that are due again before `limit`."""
     lane, room, kept = m.states[m.lane], m.room, 0
-    prepare_turns(moment, has_rates, m, count)
+    prepare_turns(prepare, m, count)
     for k in range(count):
         own, block = np.uint32(room[NEURON + k]), room[BLOCK + k]
         if m.counts[own] != block:  # it is listed twice
