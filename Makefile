@@ -26,7 +26,9 @@ oldest-check:
 benchmarks: $(VENV)/.with-plot,dask,peers
 	$(BIN)/python -m benchmarks
 
+# pip would compile the packages' own tests too, on one core, and would leave out this package.
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib brian2_dca || true
 	touch $@

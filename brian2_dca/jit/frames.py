@@ -8,8 +8,8 @@ import functools
 import hashlib
 import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 import numba
 import numpy as np
@@ -140,8 +140,7 @@ class Record:
         return Layout("record", len(words), "", parts, tuple(self.fields)), words
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """What kind of argument lies in a frame, and in how many words."""
 
     kind: str
@@ -154,9 +153,11 @@ class Layout:
 
 
 @functools.cache
-def _name_of(dtype: np.dtype) -> str:
-    """NumPy works this out each time, which would be a fifth of the cost of starting a run."""
-    return dtype.name
+def _layout_of(kind: str, words: int, dtype: np.dtype) -> Layout:
+    """Each run asks for thousands of these, and NumPy works a type's name out each time."""
+    names: Any = dtype.names or ()
+    fields = tuple(_layout_of("number", 1, dtype[x]) for x in names)
+    return Layout(kind, words, "" if names else dtype.name, fields, names)
 
 
 def pack(value: Any, words: list[Any]) -> Layout:
@@ -165,27 +166,21 @@ def pack(value: Any, words: list[Any]) -> Layout:
         if not (value.flags.c_contiguous and value.ndim):
             raise ValueError("a kernel takes only contiguous arrays")
         words += [value, *value.shape]
-        names: Any = value.dtype.names or ()
-        fields = tuple(Layout("number", 1, _name_of(value.dtype[x])) for x in names)
-        return Layout(
-            "array", 1 + value.ndim, "" if names else _name_of(value.dtype), fields, names
-        )
+        return _layout_of("array", 1 + value.ndim, value.dtype)
     if isinstance(value, Rows):
-        return replace(pack(value.array, words), width=value.array.shape[1])
+        return pack(value.array, words)._replace(width=value.array.shape[1])
     if isinstance(value, Jobs):
         words += [value, *value.table.shape]
         return Layout("array", 3, "int64")
     if isinstance(value, Now):
         words.append(value.array)
-        return Layout("now", 1, _name_of(value.array.dtype))
+        return _layout_of("now", 1, value.array.dtype)
     if isinstance(value, Buffer):
         words.append(value)
-        return Layout("buffer", 1, _name_of(value.array.dtype))
+        return _layout_of("buffer", 1, value.array.dtype)
     if isinstance(value, Struct):
         words.append(value.memory)
-        names = value.memory.dtype.names
-        fields = tuple(Layout("number", 1, _name_of(value.memory.dtype[x])) for x in names)
-        return Layout("struct", 1, "", fields, names)
+        return _layout_of("struct", 1, value.memory.dtype)
     if isinstance(value, Record):
         layout, own = value.packed
         words += own
@@ -199,7 +194,7 @@ def pack(value: Any, words: list[Any]) -> Layout:
     if number.dtype.kind not in "biuf" or number.itemsize > 8:
         raise TypeError(f"a kernel cannot take {value!r}")
     words.append(int(np.frombuffer(number.tobytes().ljust(8, b"\0"), dtype=np.uint64)[0]))
-    return Layout("number", 1, _name_of(number.dtype))
+    return _layout_of("number", 1, number.dtype)
 
 
 class _RecordType(types.Type):

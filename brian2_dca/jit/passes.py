@@ -1,9 +1,10 @@
 """Numba's passes, less the work that kernels do not need or that it would do several times."""
 
 import copy
-import functools
-from typing import Any
+import operator
+from typing import Any, ClassVar
 
+from numba.core import types, utils
 from numba.core.compiler import DefaultPassBuilder
 from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NopythonTypeInference
@@ -15,22 +16,32 @@ NEEDLESS_PASSES = frozenset(
     """with_lifting inline_closure_likes find_literally literal_unroll ir_legalization
     make_function_op_code_to_jit_function LiteralPropagation nopython_rewrites""".split()
 )
+_OPERATORS = {*utils.BINOPS_TO_OPERATORS.values(), operator.getitem, operator.setitem}
 
 
 class _Answers:
-    """A typing context that looks a call up once for its types, not in each place and round."""
+    """A typing context that looks a call up once for its types, not in each place and round.
+
+    Typing a call can compile it with the caller's flags, so only operators' answers are shared
+    between callers: Numba looks those up again when it emits their code.
+    """
+
+    _of_operators: ClassVar[dict[Any, Any]] = {}
 
     def __init__(self, context: Any) -> None:
-        self._context = context
-        self._signature = functools.cache(lambda *call: context.resolve_function_type(*call, {}))
+        self._context, self._of_others = context, dict[Any, Any]()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._context, name)
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        is_operator = isinstance(function, types.Function) and function.typing_key in _OPERATORS
+        known, call = self._of_operators if is_operator else self._of_others, (function, *arguments)
         if keywords:
             return self._context.resolve_function_type(function, arguments, keywords)
-        return self._signature(function, tuple(arguments))
+        if not known.get(call):
+            known[call] = self._context.resolve_function_type(function, arguments, keywords)
+        return known[call]
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
