@@ -17,9 +17,6 @@ QUICK_BUILD = ["-w", "-O0", "-std=c++17"]
 #: Most of the rest goes to reading these again for each of a program's files.
 HEADERS = "algorithm cmath fstream iostream map random set string vector".split()
 
-# Each test and each run starts with a collection, so few are needed in between.
-gc.set_threshold(100_000)
-
 settings.register_profile(
     "seeded",
     derandomize=True,

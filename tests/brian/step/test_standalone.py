@@ -31,7 +31,6 @@ def standalone(**options):
         yield b2.get_device()
     finally:
         b2.prefs.devices.cpp_standalone.openmp_threads = 0
-        b2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j"]
         b2.device.reinit()
         b2.set_device("runtime")
 
@@ -42,8 +41,6 @@ def on_both_devices(script, folder, threads=0, tolerance=None):
     expected = copy.deepcopy(observe())  # a monitor's arrays do not outlive it
     with standalone() as device:
         b2.prefs.devices.cpp_standalone.openmp_threads = threads
-        # Only a second build in the folder would need the list of each file's headers.
-        b2.prefs.devices.cpp_standalone.extra_make_args_unix = ["-j2", "DEPS="]
         observe = script()
         device.build(directory=str(folder), with_output=False)
         found = observe()
