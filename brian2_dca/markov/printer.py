@@ -33,6 +33,8 @@ from brian2_dca.markov.functions import OUTSIDE_ROUND_OFF, RANDOM_FUNCTIONS
 from brian2_dca.markov.model import Model, Rule, Statement
 
 RULES_AT_ONCE = 8
+#: Starts the fields of `m` that hold a shared value as a double, whatever its own type is.
+KNOWN = "known_"
 
 _AS_IN_MATH = "cos sin tan cosh sinh tanh exp log log10 expm1 log1p sqrt".split()
 FUNCTIONS = {
@@ -51,7 +53,7 @@ import numpy as np
 
 from brian2_dca.events.journal import enter_event
 from brian2_dca.jit import inline, kernel, outline
-from brian2_dca.jit.intrinsics import opaque, prefetch, rarely_called, signed, unsigned
+from brian2_dca.jit.intrinsics import float_bits, opaque, prefetch, rarely_called, signed, unsigned
 from brian2_dca.markov.functions import (
     accumulate, add_rates, any_of, choose, clip, exact_row, exprel, look_up, rounded_row, timestep,
 )
@@ -77,12 +79,17 @@ def as_tuple(parts: Iterable[str]) -> str:
     return f"({''.join(f'{part}, ' for part in parts)})"
 
 
+def as_word(code: str, dtype: str) -> str:
+    """Convert to an integer that is equal only for the same bits, so also for NaN."""
+    return f"signed(float_bits({code}))" if "float" in dtype else f"signed({code})"
+
+
 def _is_double(node: ast.expr) -> bool:
     match node:
         case ast.Constant(float()) | ast.Call(ast.Attribute(attr="float64")):
             return True
         case ast.Attribute(attr=name):
-            return name.startswith("known_")
+            return name.startswith(KNOWN)
         case ast.UnaryOp(ast.USub(), operand):
             return _is_double(operand)
         case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() | ast.Div(), right):
@@ -91,7 +98,10 @@ def _is_double(node: ast.expr) -> bool:
 
 
 def as_real(code: str) -> str:
-    """Convert to double precision, unless it plainly is: each call takes its time to compile."""
+    """Convert to double precision, unless it plainly is: each call takes its time to compile.
+
+    This reads code, since bounds and updates are put together as text and have no expression.
+    """
     return f"({code})" if _is_double(ast.parse(code, mode="eval").body) else f"np.float64({code})"
 
 

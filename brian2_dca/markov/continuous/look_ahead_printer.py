@@ -20,7 +20,7 @@ from brian2_dca.markov.expressions import (
     walk,
 )
 from brian2_dca.markov.model import Model
-from brian2_dca.markov.printer import Lines, Printer, Rules, as_real, as_tuple, indent
+from brian2_dca.markov.printer import KNOWN, Lines, Printer, Rules, as_real, as_tuple, indent
 
 _IMPORTS = """\
 from brian2_dca.events.instants import end_of, later, within_reach
@@ -28,7 +28,7 @@ from brian2_dca.events.intervals import (
     MARGIN, at_least, cosine, equality, greater, magnitude, power, product, quotient, remainder,
     rough_exp, scaled, sine, tangent, thinning_bound,
 )
-from brian2_dca.jit.intrinsics import bits_float, float_bits, seldom, whole
+from brian2_dca.jit.intrinsics import bits_float, seldom, whole
 from brian2_dca.markov.continuous.curvature import first_touch, highest, slopes
 from brian2_dca.markov.continuous.flow import (
     chain_of_three, chain_of_two, epoch_of, narrowed, reach, relax, solve_system, stretch,
@@ -127,10 +127,10 @@ class LookAheadPrinter(Printer):
     def shared(self, name: str, of: Side | None) -> str:
         if of is None:
             return super().shared(name, of)
-        kind = dict(self.model.values)[name]
+        kind, field = dict(self.model.values)[name], f"m.{KNOWN}{name}"
         if kind == "bool":
-            return f"(m.known_{name} != 0)"
-        return f"m.known_{name}" if kind == "float64" else f"np.{kind}(m.known_{name})"
+            return f"({field} != 0)"
+        return field if kind == "float64" else f"np.{kind}({field})"
 
     def load_at(self, expressions: Iterable[Expression], box: bool = False) -> Lines:
         """Load what these read: the moving variables from `x`, and their ranges from `box`."""

@@ -14,17 +14,13 @@ from brian2_dca.markov.continuous.look_ahead_printer import (
 from brian2_dca.markov.continuous.room import CHUNK, ELAPSED, NEURON, SURE, VALUES
 from brian2_dca.markov.continuous.statement_printer import StatementPrinter
 from brian2_dca.markov.expressions import State, states_in
-from brian2_dca.markov.printer import Lines, as_tuple, indent
+from brian2_dca.markov.printer import Lines, as_tuple, as_word, indent
 
 
 def _from_word(word: str, kind: str) -> str:
     if "float" in kind:
         return f"bits_float({word})"
     return f"{word} != 0" if kind == "bool" else f"np.{kind}({word})"
-
-
-def _as_word(value: str, kind: str) -> str:
-    return f"signed(float_bits({value}))" if "float" in kind else f"signed({value})"
 
 
 class ContinuousPrinter(StatementPrinter):
@@ -68,14 +64,14 @@ class ContinuousPrinter(StatementPrinter):
             shown = f"shown[{self.model.columns.index(name)}]"
             is_link = name in self.model.links
             lines += [f"array_{name} = m.array_{name}", f"{given} = {array}"]
-            lines.append(f"word_{name} = {_as_word(given, dtype)}")
+            lines.append(f"word_{name} = {as_word(given, dtype)}")
             lines.append(f"new_{name} = {'before_step and ' * is_link}word_{name} != {shown}")
             lines.append(f"any_new |= new_{name}")
             taking += [f"if new_{name}:", f"    {cell}, {shown} = {given}, word_{name}"]
             if not (is_link or name in self.model.constants):
                 moving = list(self.equations)
                 value = f"x[{moving.index(name)}]" if name in moving else self.read(name, "own")
-                showing += [f"{array} = {value}", f"{shown} = {_as_word(array, dtype)}"]
+                showing += [f"{array} = {value}", f"{shown} = {as_word(array, dtype)}"]
         taking = ["put(m, own, x, t)", *taking, "x = anchored(m, own)"]
         return [
             *lines,

@@ -36,6 +36,7 @@ from brian2_dca.markov.engine import Engine
 from brian2_dca.markov.expressions import LookUp, Shared, walk
 from brian2_dca.markov.inbox import note_all
 from brian2_dca.markov.model import Model
+from brian2_dca.markov.printer import KNOWN
 from brian2_dca.markov.state import BUSY, LOG_FULL
 from brian2_dca.markov.stepper import Showing, Stepper
 from brian2_dca.rng.stream import SEED, SUBSTREAM
@@ -96,7 +97,7 @@ class ContinuousStepper(Stepper):
         self._shared |= {name: Now(digest) for name, digest in self._digests.items()}
         if inputs[OUTLOOK] or OUTLOOK in timeline.known:
             self._shared[OUTLOOK] = inputs[OUTLOOK]
-        self._fields = self.arguments | {f"known_{x}": Now(timeline.known_value(x)) for x in values}
+        self._fields = self.arguments | {KNOWN + x: Now(timeline.known_value(x)) for x in values}
         self._fields["real"] = Rows(timeline.rows)
         self._to_show = Record(self._fields | self._scratch() | {"shown": timeline.shown})
 

@@ -5,7 +5,7 @@ from brian2_dca.markov.expressions import Apply, LookUp, Side, State, Time, stat
 from brian2_dca.markov.functions import RANDOM_FUNCTIONS
 from brian2_dca.markov.graph import Graph
 from brian2_dca.markov.model import Model, Statement
-from brian2_dca.markov.printer import Lines, Printer, Rules, indent
+from brian2_dca.markov.printer import Lines, Printer, Rules, as_word, indent
 
 
 def may_tabulate(model: Model, graph: Graph) -> bool:
@@ -28,7 +28,6 @@ class TablePrinter(Printer):
         super().__init__(model, weight_index)
         module = "brian2_dca.markov.discrete.tabulation"
         self.lines.append(f"from {module} import fill_in, show_wanted, take_changes")
-        self.lines.append("from brian2_dca.jit.intrinsics import float_bits")
 
     def cell(self, name: str, side: Side) -> str:
         if name not in self.model.columns:
@@ -68,8 +67,7 @@ class TablePrinter(Printer):
         values |= {k: (x, "float64") for k, x in enumerate(carries, len(model.columns))}
         lines = ["same = True"]
         for column, (value, dtype) in values.items():
-            word = f"float_bits(np.float64({value}))" if dtype.startswith("float") else value
-            lines.append(f"same &= signed({word}) == rows[state, {column}]")
+            lines.append(f"same &= {as_word(value, dtype)} == rows[state, {column}]")
         return [*lines, "return same"]
 
     def note_shared(self) -> Lines:
