@@ -116,7 +116,7 @@ def test_one_seed_gives_the_same_bits_for_any_threads_steps_runs_and_readers(del
 
 @pytest.mark.parametrize("delay", ["1.5*ms", "(i % 2)*ms"])
 def test_interrupts_lose_nothing(delay, monkeypatch):
-    """Each time that a buffer must grow, the run is broken off once."""
+    """Each time that a buffer is asked for a new size, the run is broken off once."""
     network, results = noisy_network(delay=delay)
     network.run(300 * ms, namespace={})
     expected, reserve, seen = results(), Buffer.reserve, set()
